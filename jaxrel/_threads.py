@@ -1,5 +1,7 @@
 """Compiled work on several threads, since one compiled loop uses one core."""
 
+import functools
+import math
 import os
 import threading
 from collections.abc import Callable, Iterable, Sequence
@@ -11,6 +13,9 @@ import numpy as np
 
 Span = TypeVar("Span")
 
+# A thread copies this many cases at a time, which bounds the memory that a large batch takes.
+_MOST_COLUMNS = 8192
+
 
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
@@ -21,8 +26,7 @@ def run_all(
 ) -> None:
     """Call work(device, span) for every span. An error or Ctrl-C ends after the spans in hand."""
     queue, lock, stopped = iter(spans), threading.Lock(), threading.Event()
-    # A new thread does not inherit JAX's context managers.
-    float64 = jax.dtypes.canonicalize_dtype(float) == "float64"
+    float64 = _is_float64()
 
     def serve(device: Any) -> None:
         try:
@@ -45,24 +49,50 @@ def run_all(
             stopped.set()
 
 
-def by_columns(function: Callable[[np.ndarray], Any], rows: np.ndarray, parts: int) -> Any:
-    """`function` of `rows`, with the cases along its further axes shared among `parts` threads.
+def by_columns(
+    function: Callable[[np.ndarray], Any], rows: Any, batch: tuple[int, ...], threads: int
+) -> Any:
+    """`function` of `rows`, which broadcast to the shape `batch`, on several threads.
 
     `function` takes an array (rows, cases), and gives arrays whose first axis is the case.
     """
-    batch, flat = rows.shape[1:], rows.reshape(len(rows), -1)
-    count = flat.shape[1]
-    size = -(-count // parts)
-    solved = {}
+    count, float64 = math.prod(batch), _is_float64()
+    size = -(-count // (threads * -(-count // (threads * _MOST_COLUMNS))))
+    if isinstance(rows, tuple):
+        rows = [(x if x.shape == batch else np.broadcast_to(x, batch)).reshape(-1) for x in rows]
+    else:
+        rows = rows.reshape(len(rows), count)
 
-    def solve(_: Any, first: int) -> None:
-        # The last part overlaps the one before, so that all share one compiled shape.
+    def solve(first: int) -> Any:
+        # The last piece overlaps the one before, so that all share one compiled shape.
         start = min(first, count - size)
-        results = jax.device_get(function(flat[:, start : start + size]))
-        solved[first] = jax.tree.map(lambda array: array[first - start :], results)
+        piece = _aligned(len(rows), size)
+        if isinstance(rows, list):
+            np.concatenate([row[start : start + size] for row in rows], out=piece.reshape(-1))
+        else:
+            piece[:] = rows[:, start : start + size]
+        with jax.enable_x64(float64):
+            return jax.tree.map(lambda array: np.asarray(array)[first - start :], function(piece))
 
     def joined(*pieces: np.ndarray) -> Any:
         return jax.device_put(np.concatenate(pieces).reshape(*batch, *pieces[0].shape[1:]))
 
-    run_all(solve, range(0, count, size), range(parts))
-    return jax.tree.map(joined, *(solved[first] for first in sorted(solved)))
+    return jax.tree.map(joined, *_standing_pool().map(solve, range(0, count, size)))
+
+
+@functools.cache
+def _standing_pool() -> ThreadPoolExecutor:
+    """Starting threads takes as long as a small batch."""
+    return ThreadPoolExecutor(cores(), "jaxrel")
+
+
+def _is_float64() -> bool:
+    """A thread has to be told: it does not inherit JAX's context managers."""
+    return jax.dtypes.canonicalize_dtype(float) == "float64"
+
+
+def _aligned(*shape: int) -> np.ndarray:
+    """An empty array that starts on a cache line, which JAX reads without copying it."""
+    size = math.prod(shape)
+    memory = np.empty(size + 8)
+    return memory[-memory.ctypes.data % 64 // 8 :][:size].reshape(shape)

@@ -3,7 +3,9 @@
 Unlike logarithms they lose no digits, and 0 is an ordinary value with ordinary derivatives.
 """
 
+import functools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -42,11 +44,11 @@ def exp_of_minus(x: Array) -> Scaled:
     return Scaled(jnp.exp(-x - exponent * math.log(2)), exponent)
 
 
-def sum_of_products(a: Scaled, b: Scaled, c: Scaled, d: Scaled) -> Scaled:
-    """a·b + c·d, with a mantissa between 1 and 2 in size unless it is 0."""
-    left, right = a.times(b), c.times(d)
-    common = jnp.maximum(left.exponent, right.exponent)
-    total = sum(Scaled(x.mantissa, x.exponent - common).value() for x in (left, right))
+def sum_of_products(factors: Sequence[Scaled]) -> Scaled:
+    """a·b + c·d + ... of [a, b, c, d, ...], with a mantissa between 1 and 2 in size, or 0."""
+    products = list(map(Scaled.times, factors[::2], factors[1::2]))
+    common = functools.reduce(jnp.maximum, (x.exponent for x in products))
+    total = sum(Scaled(x.mantissa, x.exponent - common).value() for x in products)
     shift = binary_exponent(lax.stop_gradient(jnp.asarray(total)))
     return Scaled(total * _exp2_or_zero(-shift), common + shift)
 

@@ -51,7 +51,8 @@ class Compiled:
 
     @functools.cached_property
     def slopes_given_and_fails(self) -> Circuit | Unrolled:
-        return self._circuit(lambda f: [f.slopes(), *f.failure_given(), f.fails])
+        monotone = not self.has_negation
+        return self._circuit(lambda f: [f.slopes(), *f.failure_given(monotone), f.fails])
 
     def _circuit(self, outputs: Callable[[Formulas], list[Any]]) -> Circuit | Unrolled:
         formulas = Formulas(self.forest, self.max_nodes)

@@ -7,7 +7,8 @@ import functools
 
 import numpy as np
 
-from jaxrel._numerics.circuit import MINUS_ONE, ONE, ZERO, CircuitBuilder, distinct
+from jaxrel._numerics.circuit import CircuitBuilder
+from jaxrel._numerics.terms import MINUS_ONE, ONE, ZERO, distinct
 from jaxrel.blocks._diagram import FALSE, TRUE, TooLargeError, groups
 from jaxrel.blocks._forest import Forest
 
@@ -30,33 +31,45 @@ class Formulas:
 
     def slopes(self) -> np.ndarray:
         """For each component, P(system works | it works) − P(system works | it has failed)."""
-        forest, circuit = self.forest, self.circuit
-        differences = self._differences()
-        local = circuit.sums(forest.variable[2:], len(forest.owner), self._reach[2:], differences)
-        slopes = np.append(circuit.reserve(len(local)), ONE)
-        circuit.define(slopes[:-1], local, slopes[forest.components + forest.owner])
-        return slopes[: forest.components]
+        return self._slopes[: self.forest.components]
 
     def working_and_critical(self) -> np.ndarray:
         """For each component, the probability that it works and the system depends on that."""
         return self.circuit.add(self.slopes(), self.of_variable[TRUE, : self.forest.components])
 
-    def failure_given(self) -> np.ndarray:
+    def failure_given(self, monotone: bool) -> np.ndarray:
         """P(system has failed | component has failed), and the same given that it works."""
         forest, circuit = self.forest, self.circuit
         module = forest.components + forest.owner
         given = np.array([np.append(circuit.reserve(len(module)), last) for last in (ONE, ZERO)])
-        false, true = (self._module_given(value) for value in (FALSE, TRUE))
-        for state in (FALSE, TRUE):
-            operands = false[state], given[FALSE, module], true[state], given[TRUE, module]
-            circuit.define(given[state, :-1], *operands)
+        false = self._module_given(FALSE)
+        if monotone:
+            # No slope is negative, so adding one cancels nothing, and saves most of the work.
+            slopes = self._slopes
+            circuit.define(given[TRUE, :-1], false[TRUE], slopes[module], ONE, given[TRUE, module])
+            circuit.define(given[FALSE, :-1], ONE, given[TRUE, :-1], ONE, slopes[:-1])
+        else:
+            true = self._module_given(TRUE)
+            for state in (FALSE, TRUE):
+                operands = false[state], given[FALSE, module], true[state], given[TRUE, module]
+                circuit.define(given[state, :-1], *operands)
         return given[:, : forest.components]
+
+    @functools.cached_property
+    def _slopes(self) -> np.ndarray:
+        """Those of all variables, modules included."""
+        forest, circuit = self.forest, self.circuit
+        differences = self._differences()
+        local = circuit.sums(forest.variable[2:], len(forest.owner), self._reach[2:], differences)
+        slopes = np.append(circuit.reserve(len(local)), ONE)
+        circuit.define(slopes[:-1], local, slopes[forest.components + forest.owner])
+        return slopes
 
     def _branch(
         self, values: np.ndarray, variable: np.ndarray, high: np.ndarray, low: np.ndarray
     ) -> None:
         false, true = self.of_variable[:, variable]
-        self.circuit.define(values, true, high, false, low)
+        self.circuit.define(values, true, high, false, low, self.forest.rank[variable])
 
     @functools.cached_property
     def _reach(self) -> np.ndarray:
@@ -67,7 +80,7 @@ class Formulas:
         parent = np.concatenate([reach[2:], reach[2:], starts])
         chance = np.append(self.of_variable[:, forest.variable[2:]], starts)
         inner = child > TRUE
-        circuit.define(reach, circuit.sums(child[inner], forest.size, parent[inner], chance[inner]))
+        circuit.define(reach, circuit.sums(child[inner], forest.size, chance[inner], parent[inner]))
         return reach
 
     def _differences(self) -> np.ndarray:
@@ -163,12 +176,12 @@ class Formulas:
             spans, span = np.unique(spans, return_inverse=True)
             flow = circuit.sums(span, len(spans), self._reach[2:], self.of_node[value, child])
             variable, end = np.divmod(spans, total)
-            tested.append(circuit.sums(variable, len(place), flow))
-            flow = circuit.add(flow, self.of_variable[state, variable])
+            tested.append(circuit.sums(variable, len(place), ONE, flow))
+            flow = circuit.add(self.of_variable[state, variable], flow)
             jumps.append((place[variable] + 1, end, flow))
         first, end, flow = map(np.concatenate, zip(*jumps, strict=True))
         skipped = _covering_sums(circuit, total, first, end, flow)[place]
-        return [circuit.add(values, ONE, skipped) for values in tested]
+        return [circuit.add(ONE, values, ONE, skipped) for values in tested]
 
 
 def _covering_sums(
@@ -183,7 +196,7 @@ def _covering_sums(
         segments += [first[left], end[right] - 1]
         terms += [values[left], values[right]]
         first, end = (first + 1) // 2, end // 2
-    own = circuit.sums(np.concatenate(segments), 2 * size, np.concatenate(terms))
+    own = circuit.sums(np.concatenate(segments), 2 * size, ONE, np.concatenate(terms))
     totals = circuit.reserve(2 * size)
-    circuit.define(totals[1:], own[1:], ONE, totals[np.arange(1, 2 * size) // 2])
+    circuit.define(totals[1:], ONE, own[1:], ONE, totals[np.arange(1, 2 * size) // 2])
     return totals[size:]

@@ -12,6 +12,7 @@ from jax import Array
 from jaxrel._checks import is_traced, require_known
 from jaxrel._display import Table, Tabulated
 from jaxrel._extras import optional
+from jaxrel._numerics.arithmetic import Rows, stacked
 from jaxrel._numerics.interpreter import on_all_cores, run
 from jaxrel._pytree import Pytree, static
 from jaxrel.blocks._compiled import Compiled
@@ -107,7 +108,8 @@ def importance(compiled: Compiled, values: Any) -> Importance:
 
 
 @jax.jit
-def _measures(circuit: Any, failed: Array) -> list[Array]:
+def _measures(circuit: Any, failed: Rows) -> list[Array]:
+    failed = stacked(failed)
     outputs = run(FROM_FAILED, circuit, failed)
     (slope, if_failed, if_working), risk = jnp.split(outputs[:-1], 3), outputs[-1:]
     # A constant ∞ keeps NaN out of the derivatives of the other entries.

@@ -1,5 +1,6 @@
 """What users give for each component, checked and put in the structure's order."""
 
+import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -7,12 +8,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
 
 from jaxrel._checks import as_real, is_traced, require_probabilities
+from jaxrel._numerics.arithmetic import Rows, stacked
 from jaxrel._precision import real_dtype
 
-_FEW_ROWS = 16
+# Longer rows are quicker to handle one by one than to copy into an array.
+_SHORT_ROW = 2048
+_BITS_OF_ONE = np.float64(1).view(np.uint64)
 
 
 def by_component(components: Sequence[Hashable], values: Any, kind: str) -> list[Any]:
@@ -29,8 +32,8 @@ def by_component(components: Sequence[Hashable], values: Any, kind: str) -> list
     return [values[name] for name in components]
 
 
-def component_rows(components: Sequence[Hashable], values: Any, failed: bool) -> Any:
-    """Checked probabilities of shape (components, ...), from a mapping or an array (..., n)."""
+def component_rows(components: Sequence[Hashable], values: Any, failed: bool) -> Rows:
+    """Checked probabilities, a row for each component, from a mapping or an array (..., n)."""
     kind = "failure probability" if failed else "reliability"
     real_dtype()
     if hasattr(values, "keys"):
@@ -43,8 +46,9 @@ def component_rows(components: Sequence[Hashable], values: Any, failed: bool) ->
                 f"axis follows the {len(components)} `components`. This has shape {rows.shape}."
             )
         rows = rows.transpose(-1, *range(rows.ndim - 1))
-    if not is_traced(rows) and rows.size and not (rows.min() >= 0 and rows.max() <= 1):
-        require_probabilities(rows, lambda row, *_: f"The {kind} of {components[row]!r}")
+    if any(map(_is_suspect, rows if isinstance(rows, tuple) else [rows])):
+        for name, row in zip(components, rows, strict=True):
+            require_probabilities(row, lambda *_, name=name: f"The {kind} of {name!r}")
     return rows
 
 
@@ -52,34 +56,25 @@ def _is_real_array(values: Any) -> bool:
     return type(values) is np.ndarray and values.dtype == np.float64
 
 
-def _rows_by_name(components: Sequence[Hashable], entries: list[Any], kind: str) -> Any:
+def _is_suspect(values: Any) -> bool:
+    """A test in one pass: read as whole numbers, NaN and negative floats (−0 too) are above 1."""
+    return isinstance(values, np.ndarray) and values.view(np.uint64).max(initial=0) > _BITS_OF_ONE
+
+
+def _rows_by_name(components: Sequence[Hashable], entries: list[Any], kind: str) -> Rows:
     if all(type(entry) is float for entry in entries):
         return np.array(entries)
-    entries = [
+    rows = tuple(
         entry if _is_real_array(entry) else as_real(entry, f"The {kind} of {name!r}")
         for name, entry in zip(components, entries, strict=True)
-    ]
-    shapes = {entry.shape: name for name, entry in zip(components, entries, strict=True)}
+    )
+    shapes = {row.shape: name for name, row in zip(components, rows, strict=True)}
     try:
-        np.broadcast_shapes(*shapes)
+        batch = np.broadcast_shapes(*shapes)
     except ValueError:
         listed = ", ".join(f"{shape} for {name!r}" for shape, name in shapes.items())
         raise ValueError(f"These shapes do not broadcast together: {listed}.") from None
-    if not is_traced(entries):
-        return np.array(entries if len(shapes) == 1 else np.broadcast_arrays(*entries))
-    for name, entry in zip(components, entries, strict=True):
-        require_probabilities(entry, lambda *_, name=name: f"The {kind} of {name!r}")
-    return _stack(entries)
-
-
-@jax.jit
-def _stack(entries: list[Array]) -> Array:
-    rows = jnp.broadcast_arrays(*entries)
-    if len(rows) > _FEW_ROWS:
-        return jnp.stack(rows)
-    # A choice by row fuses with what reads the rows, where a stack would be a slow copy.
-    place = lax.broadcasted_iota(np.int32, (len(rows), *rows[0].shape), 0)
-    return lax.select_n(place, *(jnp.broadcast_to(row, place.shape) for row in rows))
+    return rows if math.prod(batch) > _SHORT_ROW or is_traced(rows) else stacked(rows)
 
 
 def for_each(function: Callable[[Any], Any], models: Sequence[Any]) -> Any:

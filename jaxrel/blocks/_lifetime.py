@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxrel._numerics.arithmetic import Arithmetic
 from jaxrel._numerics.interpreter import run
-from jaxrel._numerics.machines import Arithmetic
 from jaxrel._numerics.scaled import Scaled, exp_of_minus, largest_argument, sum_of_products
 from jaxrel._numerics.special import one_minus_exp
 from jaxrel._pytree import static
@@ -69,14 +69,15 @@ class SystemLifetime(Composite):
         return self._with(lifetimes=parts)
 
 
-def _load(hazards: Array) -> list[Scaled]:
-    lanes = jnp.ones_like(hazards[:1])
-    mantissas, exponents = jnp.array([[[0], [1], [-1]], [[-1e30], [0], [0]]], hazards.dtype)
-    failed = Scaled(one_minus_exp(hazards), jnp.zeros_like(hazards))
-    return [Scaled(mantissas * lanes, exponents * lanes), exp_of_minus(hazards), failed]
+def _constant(values: Array) -> Scaled:
+    return Scaled(values, jnp.where(values == 0, -1e30, jnp.zeros_like(values)))
 
 
-_FROM_HAZARDS = Arithmetic(_load, sum_of_products)
+def _load(hazards: Array) -> tuple[Scaled, Scaled]:
+    return exp_of_minus(hazards), Scaled(one_minus_exp(hazards), jnp.zeros_like(hazards))
+
+
+_FROM_HAZARDS = Arithmetic(_constant, _load, lambda x: ~jnp.isnan(x), sum_of_products)
 
 
 def _rows(numbers: Scaled, rows: Any) -> Scaled:

@@ -125,10 +125,10 @@ def test_allocation_on_a_structure():
 
 def test_the_accelerator_program_gives_the_same_values():
     system = grid(4)
-    p = jnp.full((24, 2), 0.9)
-    run = jax.jit(interpreter._in_chunks, static_argnums=(0, 1, 2))
-    found = run(machines.in_steps, 32, FROM_WORKING, system._compiled.works, p)
-    close(found, [[0.9750463495770658] * 2])
+    p = jnp.full((24, 3), 0.9)
+    run = jax.jit(machines.in_steps, static_argnums=(0, 1))
+    found = run(FROM_WORKING, 2, system._compiled.works, p.at[5, 1].set(1.5))
+    close(found, [[0.9750463495770658, np.nan, 0.9750463495770658]])
 
 
 def test_a_large_batch_is_shared_among_threads(monkeypatch):

@@ -10,6 +10,7 @@ import pytest
 
 from tests.blocks import oracles
 from tests.blocks.oracles import close, exact_failure
+from tests.numerics.circuits import run_exactly
 
 NAMES = list("abcdefg")
 KINDS = {
@@ -72,14 +73,10 @@ def test_circuits_are_exact_in_rational_arithmetic(kind):
         case = KINDS[kind](rng)
         table = oracles.states(case)
         q = {name: Fraction(rng.randint(0, 64), 64) for name in case.part.components}
-        registers = dict(enumerate([0, 1, -1, *(1 - x for x in q.values()), *q.values()]))
-        circuit = case.part._compiled.slopes_given_and_fails
-        rows = np.asarray(circuit.table).tolist()[: circuit.length]
-        for a, b, c, d, result in rows:
-            registers[result] = registers[a] * registers[b] + registers[c] * registers[d]
+        inputs = [*(1 - x for x in q.values()), *q.values()]
         failed, working = ([exact_failure(table, q | {name: x}) for name in q] for x in (1, 0))
         expected = [*np.subtract(failed, working), *failed, *working, exact_failure(table, q)]
-        assert [registers[row] for row in np.asarray(circuit.outputs).tolist()] == expected
+        assert run_exactly(case.part._compiled.slopes_given_and_fails, inputs) == expected
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -1,0 +1,80 @@
+"""The order in which a circuit's sums are computed, and the register that holds each."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxrel._numerics.terms import distinct, lengths, needed
+
+# Among this many neighbours, sums of one length go together: the machine then guesses the next.
+_WINDOW = 256
+
+
+class Schedule(NamedTuple):
+    """The sums in `order`, and the `level` of each. Those of one level are independent."""
+
+    order: np.ndarray
+    level: np.ndarray
+    register: np.ndarray
+    registers: int
+
+
+def scheduled(terms: np.ndarray, outputs: np.ndarray, fixed: int) -> Schedule:
+    """Every sum as late as it can be, or every sum as early: whichever takes fewer registers."""
+    groups, length = _latest_groups(terms, outputs, fixed), lengths(terms)
+    late, early = np.zeros((2, len(terms)), np.int32)
+    for number, group in enumerate(groups, 1):
+        late[group] = number
+        early[group] = early[terms[group]].max(axis=(1, 2)) + 1
+    sums, plans = np.flatnonzero(late), []
+    for level in (late, early):
+        order = sums[np.argsort(level[sums], kind="stable")]
+        window = np.arange(len(order)) // _WINDOW + level[order]
+        order = order[np.argsort(window * 8 + length[order], kind="stable")]
+        last_use = _last_uses(terms, order, outputs)
+        freed = np.bincount(last_use, minlength=len(order))[: len(order)]
+        plans.append((np.cumsum(1 - freed).max(initial=0), order, level[order], last_use))
+    _, order, level, last_use = min(plans, key=lambda plan: plan[0])
+    register = np.arange(len(terms), dtype=np.int32)
+    register[order] = fixed + _reused_registers(last_use)
+    return Schedule(order, level, register, int(register[order].max(initial=fixed)) + 1)
+
+
+def _latest_groups(terms: np.ndarray, outputs: np.ndarray, fixed: int) -> list[np.ndarray]:
+    users = np.bincount(terms[needed(terms, outputs, fixed)].ravel(), minlength=len(terms))
+    users[:fixed] = -1
+    groups, found = [], outputs
+    while len(ready := distinct(found[users[found] == 0])):
+        groups.append(ready)
+        found = terms[ready].ravel()
+        found = found[found >= fixed]
+        np.subtract.at(users, found, 1)
+    return groups[::-1]
+
+
+def _last_uses(terms: np.ndarray, order: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+    """For each sum in `order`, the place of the last one that reads it. Outputs outlast all."""
+    last, places = np.zeros(len(terms), np.int32), np.arange(len(order), dtype=np.int32)
+    np.maximum.at(last, terms[order].ravel(), np.repeat(places, terms[0].size))
+    last[outputs] = len(order)
+    return last[order]
+
+
+def _reused_registers(last_use: np.ndarray) -> np.ndarray:
+    """Each sum takes the register that was freed last, which is still in the cache.
+
+    Free registers form a stack, on which pushes and pops at one depth alternate like brackets.
+    """
+    count = len(last_use)
+    events = np.argsort(np.concatenate([last_use, np.arange(count)]), kind="stable")
+    is_pop = events >= count
+    depth = np.cumsum(np.where(is_pop, -1, 1)) + is_pop
+    by_depth = np.argsort(depth, kind="stable")
+    events, is_pop, depth = events[by_depth], is_pop[by_depth], depth[by_depth]
+    matched = np.flatnonzero(is_pop[1:] & (depth[1:] == depth[:-1]))
+    source = np.arange(count)
+    source[events[matched + 1] - count] = events[matched]
+    is_first_holder = source == np.arange(count)
+    while not np.array_equal(further := source[source], source):
+        source = further
+    return (np.cumsum(is_first_holder) - 1)[source]

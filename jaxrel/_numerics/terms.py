@@ -1,0 +1,88 @@
+"""Sums of products as a table on the host, and the rewrites that always shorten it.
+
+`terms[v]` defines the value v. It has `FAN_IN` rows (weight, operand), each naming two other
+values to multiply. Rows of two ZEROs, which come last, fill it up.
+"""
+
+import numpy as np
+
+ZERO, ONE, MINUS_ONE = 0, 1, 2
+CONSTANTS = 0, 1, -1
+FAN_IN = 4
+WEIGHT, OPERAND = 0, 1
+
+_SIMPLIFICATIONS = 6
+
+
+def blank_terms(count: int) -> np.ndarray:
+    return np.zeros((count, FAN_IN, 2), np.int32)
+
+
+def lengths(terms: np.ndarray) -> np.ndarray:
+    """The number of products in each sum."""
+    return np.add.reduce([column != ZERO for column in terms[..., OPERAND].T], dtype=np.int8)
+
+
+def distinct(values: np.ndarray) -> np.ndarray:
+    """The distinct values, sorted. For whole numbers, faster than `np.unique`."""
+    values = np.sort(values, axis=None)
+    return values[run_starts(values)]
+
+
+def run_starts(keys: np.ndarray) -> np.ndarray:
+    """Whether each key differs from the one before."""
+    first = np.ones(len(keys), bool)
+    first[1:] = keys[1:] != keys[:-1]
+    return first
+
+
+def place_in_run(keys: np.ndarray) -> np.ndarray:
+    """How many equal keys come just before each."""
+    index = np.arange(len(keys))
+    return index - np.maximum.accumulate(index * run_starts(keys))
+
+
+def needed(terms: np.ndarray, outputs: np.ndarray, fixed: int) -> np.ndarray:
+    """Whether each value is one of the first `fixed`, or one that `outputs` depend on."""
+    reached = np.arange(len(terms)) < fixed
+    found = outputs
+    while len(found := distinct(found[~reached[found]])):
+        reached[found] = True
+        found = terms[found].ravel()
+    return reached
+
+
+def pruned(
+    terms: np.ndarray, outputs: np.ndarray, ranks: np.ndarray, fixed: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The same three arrays, renumbered without the values that are not needed."""
+    kept = needed(terms, outputs, fixed)
+    number = np.cumsum(kept, dtype=np.int32) - np.int32(1)
+    return number[terms[kept]], number[outputs], ranks[kept]
+
+
+def simplify(terms: np.ndarray, outputs: np.ndarray, fixed: int) -> np.ndarray:
+    """Drop products with 0 and bypass mere copies, in place. Returns the renamed outputs."""
+    settled = np.arange(len(terms)) < fixed
+    _drop_zeros(terms)
+    for _ in range(_SIMPLIFICATIONS):
+        weight, operand = terms[:, 0].T
+        is_copy = (terms[:, 1, OPERAND] == ZERO) & (np.minimum(weight, operand) <= ONE)
+        copies = np.flatnonzero(is_copy & ~settled)
+        if not len(copies):
+            break
+        alias = np.arange(len(terms), dtype=np.int32)
+        alias[copies] = np.maximum(weight[copies], operand[copies])
+        while not np.array_equal(further := alias[alias[copies]], alias[copies]):
+            alias[copies] = further
+        settled[copies] = True
+        terms[:], outputs = alias[terms], alias[outputs]
+        if not alias[copies].all():
+            _drop_zeros(terms)
+    return outputs
+
+
+def _drop_zeros(terms: np.ndarray) -> None:
+    products = terms.view(np.int64)[..., 0]
+    products[np.minimum(terms[..., WEIGHT], terms[..., OPERAND]) == ZERO] = 0
+    products[:, ::-1].sort(axis=1)
