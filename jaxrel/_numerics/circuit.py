@@ -23,8 +23,8 @@ from jaxrel._pytree import Pytree, static
 
 # Up to this many operations with one output are compiled as they stand, into one fused kernel.
 _MAX_UNROLLED = 40
-# Substitution takes 4 µs an operation, which past this many would delay a first answer.
-_MAX_SUBSTITUTED = 200_000
+# Substitution takes 2 µs an operation, which past this many would delay a first answer.
+_MAX_SUBSTITUTED = 1_000_000
 # The columns of a program.
 DESTINATION, LENGTH, FACTORS = 0, 1, 2
 
@@ -109,17 +109,18 @@ class CircuitBuilder:
         while self._definitions:
             values, defined, rank = self._definitions.pop()
             terms[values, : defined.shape[1]], ranks[values] = defined, rank
-        terms, wanted, ranks = pruned(terms, np.hstack(outputs), ranks, fixed)
-        terms, wanted, ranks = pruned(terms, simplify(terms, wanted, fixed), ranks, fixed)
+        terms, wanted, live = pruned(terms, np.hstack(outputs), fixed)
+        terms, wanted, kept = pruned(terms, simplify(terms, wanted, fixed), fixed)
         if _MAX_UNROLLED < len(terms) - fixed <= _MAX_SUBSTITUTED:
-            terms = substituted(terms, wanted, ranks, fixed)
+            terms = substituted(terms, wanted, ranks[live][kept], fixed)
+            terms, wanted = pruned(terms, wanted, fixed)[:2]
         return _program(terms, wanted, fixed)
 
 
 def _program(terms: np.ndarray, outputs: np.ndarray, fixed: int) -> Circuit | Unrolled:
     order, level, register, registers = scheduled(terms, outputs, fixed)
-    terms = terms[order]
-    factors = register[terms].reshape(len(order), 2 * FAN_IN)
+    terms = terms.take(order, axis=0)
+    factors = register.take(terms).reshape(len(order), 2 * FAN_IN)
     table = np.column_stack([register[order], np.maximum(lengths(terms), 1), factors])
     if len(table) <= _MAX_UNROLLED and len(outputs) == 1:
         return Unrolled(tuple(map(tuple, table.tolist())), int(register[outputs[0]]))

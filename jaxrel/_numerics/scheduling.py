@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrel._numerics.terms import distinct, lengths, needed
+from jaxrel._numerics.terms import distinct, lengths
 
 # Among this many neighbours, sums of one length go together: the machine then guesses the next.
 _WINDOW = 256
@@ -20,12 +20,15 @@ class Schedule(NamedTuple):
 
 
 def scheduled(terms: np.ndarray, outputs: np.ndarray, fixed: int) -> Schedule:
-    """Every sum as late as it can be, or every sum as early: whichever takes fewer registers."""
+    """Every sum as late as it can be, or every sum as early: whichever takes fewer registers.
+
+    The outputs must need every sum.
+    """
     groups, length = _latest_groups(terms, outputs, fixed), lengths(terms)
     late, early = np.zeros((2, len(terms)), np.int32)
     for number, group in enumerate(groups, 1):
         late[group] = number
-        early[group] = early[terms[group]].max(axis=(1, 2)) + 1
+        early[group] = early.take(terms.take(group, axis=0)).max(axis=(1, 2)) + 1
     sums, plans = np.flatnonzero(late), []
     for level in (late, early):
         order = sums[np.argsort(level[sums], kind="stable")]
@@ -41,12 +44,12 @@ def scheduled(terms: np.ndarray, outputs: np.ndarray, fixed: int) -> Schedule:
 
 
 def _latest_groups(terms: np.ndarray, outputs: np.ndarray, fixed: int) -> list[np.ndarray]:
-    users = np.bincount(terms[needed(terms, outputs, fixed)].ravel(), minlength=len(terms))
+    users = np.bincount(terms.ravel(), minlength=len(terms))
     users[:fixed] = -1
     groups, found = [], outputs
     while len(ready := distinct(found[users[found] == 0])):
         groups.append(ready)
-        found = terms[ready].ravel()
+        found = terms.take(ready, axis=0).ravel()
         found = found[found >= fixed]
         np.subtract.at(users, found, 1)
     return groups[::-1]
@@ -55,7 +58,7 @@ def _latest_groups(terms: np.ndarray, outputs: np.ndarray, fixed: int) -> list[n
 def _last_uses(terms: np.ndarray, order: np.ndarray, outputs: np.ndarray) -> np.ndarray:
     """For each sum in `order`, the place of the last one that reads it. Outputs outlast all."""
     last, places = np.zeros(len(terms), np.int32), np.arange(len(order), dtype=np.int32)
-    np.maximum.at(last, terms[order].ravel(), np.repeat(places, terms[0].size))
+    np.maximum.at(last, terms.take(order, axis=0).ravel(), np.repeat(places, terms[0].size))
     last[outputs] = len(order)
     return last[order]
 

@@ -5,6 +5,7 @@ than m did, but the nodes of a decision diagram repeat the same few patterns of 
 each pattern is computed once. Nothing is subtracted, so no accuracy is lost.
 """
 
+import functools
 import itertools
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from jaxrel._numerics.terms import (
     OPERAND,
     WEIGHT,
     ZERO,
+    as_words,
     blank_terms,
     lengths,
     place_in_run,
@@ -89,7 +91,9 @@ def _promising(
     terms: np.ndarray, length: np.ndarray, user: np.ndarray, used: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The uses of each sum whose substitution would pay on its own, if weights were free."""
-    outer, inner = (np.ascontiguousarray(terms[x, :, OPERAND].T) for x in (user, used))
+    outer, inner = (
+        np.ascontiguousarray(terms.take(x, axis=0)[..., OPERAND].T) for x in (user, used)
+    )
     growth = np.full(len(user), -1, np.int8)
     for operand in inner:
         growth += (operand != ZERO) & (outer != operand[None]).all(axis=0)
@@ -140,21 +144,26 @@ def _profitable(
 
 
 def _expanded(terms: np.ndarray, users: np.ndarray, chosen: np.ndarray) -> _Expansion:
-    row, place = np.nonzero(terms[users, :, OPERAND])
-    weight, operand = terms[users[row], place].T
-    inner = blank_terms(len(row))
-    inner[:, 0, WEIGHT], inner[:, 0, OPERAND] = ONE, operand
-    inner[chosen[operand]] = terms[operand[chosen[operand]]]
-    outer, place = np.nonzero(inner[..., OPERAND])
-    factor, operand = inner[outer, place].T
+    row, weight, operand = _products(terms.take(users, axis=0))
+    inner, kept = terms.take(operand, axis=0), np.flatnonzero(~chosen[operand])
+    as_words(inner)[kept] = 0
+    inner[kept, 0, WEIGHT], inner[kept, 0, OPERAND] = ONE, operand[kept]
+    outer, factor, operand = _products(inner)
     keys = row[outer] * len(terms) + operand
     order = np.argsort(keys, kind="stable")
-    keys, first = keys[order], run_starts(keys[order])
+    keys, outer = keys[order], outer[order]
+    first = run_starts(keys)
     pieces = blank_terms(int(first.sum()))
-    pieces[np.cumsum(first) - 1, place_in_run(keys)] = np.column_stack([weight[outer], factor])[
-        order
-    ]
-    return _Expansion(users[row[outer[order[first]]]], operand[order[first]], pieces)
+    places = FAN_IN * (np.cumsum(first) - 1) + place_in_run(keys)
+    as_words(pieces).put(places, as_words(np.column_stack([weight[outer], factor[order]])))
+    return _Expansion(users[row[outer[first]]], operand[order[first]], pieces)
+
+
+def _products(terms: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The row, the weight and the operand of every product."""
+    places = np.flatnonzero(as_words(terms))
+    weight, operand = terms.reshape(-1, 2).take(places, axis=0).T
+    return places // FAN_IN, weight, operand
 
 
 def _is_new(pieces: np.ndarray) -> np.ndarray:
@@ -162,26 +171,25 @@ def _is_new(pieces: np.ndarray) -> np.ndarray:
 
 
 def _fingerprints(pieces: np.ndarray) -> np.ndarray:
-    products = pieces.view(np.uint64)[..., 0] * np.uint64(0x9E3779B97F4A7C15)
-    products ^= products >> np.uint64(29)
-    return (products * products).sum(axis=1)
+    """A hash of each sum that ignores the order of its products."""
+    mixed = as_words(pieces) * np.uint64(0x9E3779B97F4A7C15)
+    mixed ^= mixed >> np.uint64(29)
+    return functools.reduce(np.add, (mixed * mixed).T)
 
 
 def _weight_costs(pieces: np.ndarray) -> np.ndarray:
-    """Each product's share of the cost of its weight."""
-    costs, new = np.zeros(len(pieces)), _is_new(pieces)
-    _, pattern, users = np.unique(_fingerprints(pieces[new]), False, True, True)
-    costs[new] = (_SUM_COST + lengths(pieces[new])) / users[pattern]
-    return costs
+    """Each product's share of the cost of its weight. A rare clash of hashes understates it."""
+    bits = len(pieces).bit_length() + 1
+    pattern = (_fingerprints(pieces) >> np.uint64(64 - bits)).astype(np.intp)
+    return _is_new(pieces) * (_SUM_COST + lengths(pieces)) / np.bincount(pattern)[pattern]
 
 
 def _shared_weights(pieces: np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray]:
     """The value of each weight, and the table of the new ones, which are numbered from `first`."""
     weights, new = pieces[:, 0, WEIGHT].copy(), np.flatnonzero(_is_new(pieces))
-    products = pieces.view(np.int64)[new, :, 0]
-    products[:, ::-1].sort(axis=1)
-    order = np.argsort(_fingerprints(pieces[new]))
-    products, differs = products[order], np.ones(len(new), bool)
-    differs[1:] = (products[1:] != products[:-1]).any(axis=1)
-    weights[new[order]] = first + np.cumsum(differs) - 1
-    return weights, products[differs, :, None].view(np.int32)
+    new = new[np.argsort(_fingerprints(pieces)[new])]
+    pieces = pieces.take(new, axis=0)
+    as_words(pieces)[:, ::-1].sort(axis=1)
+    differs = np.any([run_starts(column) for column in as_words(pieces).T], axis=0)
+    weights[new] = first + np.cumsum(differs) - 1
+    return weights, pieces[differs]

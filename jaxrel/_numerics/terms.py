@@ -18,6 +18,11 @@ def blank_terms(count: int) -> np.ndarray:
     return np.zeros((count, FAN_IN, 2), np.int32)
 
 
+def as_words(terms: np.ndarray) -> np.ndarray:
+    """A view in which each product is one number, and 0 if it is blank."""
+    return terms.view(np.uint64)[..., 0]
+
+
 def lengths(terms: np.ndarray) -> np.ndarray:
     """The number of products in each sum."""
     return np.add.reduce([column != ZERO for column in terms[..., OPERAND].T], dtype=np.int8)
@@ -42,23 +47,16 @@ def place_in_run(keys: np.ndarray) -> np.ndarray:
     return index - np.maximum.accumulate(index * run_starts(keys))
 
 
-def needed(terms: np.ndarray, outputs: np.ndarray, fixed: int) -> np.ndarray:
-    """Whether each value is one of the first `fixed`, or one that `outputs` depend on."""
-    reached = np.arange(len(terms)) < fixed
-    found = outputs
-    while len(found := distinct(found[~reached[found]])):
-        reached[found] = True
-        found = terms[found].ravel()
-    return reached
-
-
 def pruned(
-    terms: np.ndarray, outputs: np.ndarray, ranks: np.ndarray, fixed: int
+    terms: np.ndarray, outputs: np.ndarray, fixed: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The same three arrays, renumbered without the values that are not needed."""
-    kept = needed(terms, outputs, fixed)
+    """The table and outputs, renumbered without the sums that no output needs; and which stay."""
+    kept, found = np.arange(len(terms)) < fixed, outputs
+    while len(found := distinct(found[~kept.take(found)])):
+        kept[found] = True
+        found = terms.take(found, axis=0).ravel()
     number = np.cumsum(kept, dtype=np.int32) - np.int32(1)
-    return number[terms[kept]], number[outputs], ranks[kept]
+    return number.take(terms.compress(kept, axis=0)), number[outputs], kept
 
 
 def simplify(terms: np.ndarray, outputs: np.ndarray, fixed: int) -> np.ndarray:
@@ -76,13 +74,13 @@ def simplify(terms: np.ndarray, outputs: np.ndarray, fixed: int) -> np.ndarray:
         while not np.array_equal(further := alias[alias[copies]], alias[copies]):
             alias[copies] = further
         settled[copies] = True
-        terms[:], outputs = alias[terms], alias[outputs]
+        terms[:], outputs = alias.take(terms), alias[outputs]
         if not alias[copies].all():
             _drop_zeros(terms)
     return outputs
 
 
 def _drop_zeros(terms: np.ndarray) -> None:
-    products = terms.view(np.int64)[..., 0]
+    products = as_words(terms)
     products[np.minimum(terms[..., WEIGHT], terms[..., OPERAND]) == ZERO] = 0
     products[:, ::-1].sort(axis=1)
