@@ -153,7 +153,7 @@ def compare(case: Case, vectors: int) -> None:
         rows = [dict(zip(names, row, strict=True)) for row in columns.T[:sample].tolist()]
         work["relibmss"] = lambda: [top.prob(row) for row in rows]
     gc.collect()  # the garbage of relibmss cannot be freed on the threads of a plain call
-    timings = harness.race(work, rounds=1 if system.diagram_size > 10_000 else 4)
+    timings = harness.race(work, rounds=2 if system.diagram_size > 50_000 else 6)
     for name, peer_name in itertools.product(list(work)[:2], list(work)[2:]):
         ours, theirs = timings[name], timings[peer_name]
         count = len(theirs.result)
@@ -166,7 +166,7 @@ def compare(case: Case, vectors: int) -> None:
 
 def time_importances(system: blocks.Structure, q: np.ndarray) -> None:
     work = {"value": lambda: system.unreliability(q), "all": lambda: system.importance(q)}
-    value, everything = harness.race(work, rounds=2).values()
+    value, everything = harness.race(work, rounds=4).values()
     harness.check(everything.result.unreliability, value.result, 1e-13)
     print(
         f"all importances, shape {q.shape}: {everything.best * 1e3:.4g} ms (build and compile "

@@ -34,7 +34,8 @@ class Arithmetic:
 
 def batch_shape(rows: Rows) -> tuple[int, ...]:
     if isinstance(rows, tuple):
-        return np.broadcast_shapes(*{row.shape for row in rows})
+        shapes = {row.shape for row in rows}
+        return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
     return rows.shape[1:]
 
 

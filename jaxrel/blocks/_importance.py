@@ -16,7 +16,6 @@ from jaxrel._numerics.arithmetic import Rows, stacked
 from jaxrel._numerics.interpreter import on_all_cores, run
 from jaxrel._pytree import Pytree, static
 from jaxrel.blocks._compiled import Compiled
-from jaxrel.blocks._inputs import component_rows
 from jaxrel.blocks._probability import FROM_FAILED
 
 _MEASURES = ("birnbaum", "criticality", "fussell_vesely", "risk_achievement", "risk_reduction")
@@ -101,8 +100,7 @@ class Importance(Tabulated, Pytree):
         return [Table(caption, ["component", *_MEASURES], rows)]
 
 
-def importance(compiled: Compiled, values: Any) -> Importance:
-    failed = component_rows(compiled.components, values, True)
+def importance(compiled: Compiled, failed: Rows) -> Importance:
     risk, *measures = on_all_cores(_measures, compiled.slopes_given_and_fails, failed)
     return Importance(risk, *(ByComponent(array, compiled.components) for array in measures))
 

@@ -3,18 +3,22 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxrel._checks import as_real, is_traced, require_probabilities
-from jaxrel._numerics.arithmetic import Rows, stacked
+from jaxrel._numerics.arithmetic import Rows, batch_shape, stacked
 from jaxrel._precision import real_dtype
+from jaxrel.blocks._compiled import Compiled
+
+Result = TypeVar("Result")
 
 # Longer rows are quicker to handle one by one than to copy into an array.
 _SHORT_ROW = 2048
+_QUICK_NODES_PER_ROW = 100
 _BITS_OF_ONE = np.float64(1).view(np.uint64)
 
 
@@ -32,24 +36,47 @@ def by_component(components: Sequence[Hashable], values: Any, kind: str) -> list
     return [values[name] for name in components]
 
 
-def component_rows(components: Sequence[Hashable], values: Any, failed: bool) -> Rows:
-    """Checked probabilities, a row for each component, from a mapping or an array (..., n)."""
-    kind = "failure probability" if failed else "reliability"
+def on_probabilities(
+    measure: Callable[[Rows], Result], compiled: Compiled, values: Any, kind: str
+) -> Result:
+    """`measure` of checked probabilities, from a mapping or an array (..., components).
+
+    The first array of its result must be NaN for a case with a bad probability.
+    """
+    rows = _component_rows(compiled.components, values, kind)
+    if is_traced(rows) or not _is_quick_batch(compiled, rows):
+        _require_probabilities(compiled.components, rows, kind)
+        return measure(rows)
+    result = measure(rows)
+    first = jax.tree.leaves(result)[0]
+    if is_traced(first) or np.isnan(np.asarray(first).sum()):
+        _require_probabilities(compiled.components, rows, kind)
+    return result
+
+
+def _is_quick_batch(compiled: Compiled, rows: Rows) -> bool:
+    """Whether reading the inputs once more, to check them first, would show in the time."""
+    is_large = math.prod(batch_shape(rows)) > _SHORT_ROW
+    return is_large and compiled.forest.size < _QUICK_NODES_PER_ROW * len(rows)
+
+
+def _component_rows(components: Sequence[Hashable], values: Any, kind: str) -> Rows:
     real_dtype()
     if hasattr(values, "keys"):
-        rows = _rows_by_name(components, by_component(components, values, kind), kind)
-    else:
-        rows = values if _is_real_array(values) else as_real(values, f"Each {kind}")
-        if rows.shape[-1:] != (len(components),):
-            raise ValueError(
-                f"Give a dict from each component's name to its {kind}, or an array whose last "
-                f"axis follows the {len(components)} `components`. This has shape {rows.shape}."
-            )
-        rows = rows.transpose(-1, *range(rows.ndim - 1))
+        return _rows_by_name(components, by_component(components, values, kind), kind)
+    rows = values if _is_real_array(values) else as_real(values, f"Each {kind}")
+    if rows.shape[-1:] != (len(components),):
+        raise ValueError(
+            f"Give a dict from each component's name to its {kind}, or an array whose last "
+            f"axis follows the {len(components)} `components`. This has shape {rows.shape}."
+        )
+    return rows.transpose(-1, *range(rows.ndim - 1))
+
+
+def _require_probabilities(components: Sequence[Hashable], rows: Rows, kind: str) -> None:
     if any(map(_is_suspect, rows if isinstance(rows, tuple) else [rows])):
         for name, row in zip(components, rows, strict=True):
             require_probabilities(row, lambda *_, name=name: f"The {kind} of {name!r}")
-    return rows
 
 
 def _is_real_array(values: Any) -> bool:

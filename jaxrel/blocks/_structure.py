@@ -16,7 +16,7 @@ from jaxrel.blocks._compiled import Compiled
 from jaxrel.blocks._diagram import MAX_NODES
 from jaxrel.blocks._gate import Gate
 from jaxrel.blocks._importance import Importance, importance
-from jaxrel.blocks._inputs import component_rows
+from jaxrel.blocks._inputs import on_probabilities
 from jaxrel.blocks._lifetime import SystemLifetime
 from jaxrel.blocks._minimal_sets import MinimalSets
 from jaxrel.blocks._probability import FROM_FAILED, FROM_WORKING, probability
@@ -25,6 +25,7 @@ from jaxrel.lifetimes import Lifetime
 
 _MAX_TABLE_COMPONENTS = 20
 _STATES_SHOWN = 16
+_FAILURE = "failure probability"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -72,8 +73,8 @@ class Structure(Gate):
 
     def reliability(self, reliabilities: Any) -> Array:
         """The probability that the system works, from the same for each component."""
-        given = component_rows(self.components, reliabilities, failed=False)
-        return probability(self._compiled, FROM_WORKING, False, given)
+        measure = functools.partial(probability, self._compiled, FROM_WORKING, False)
+        return on_probabilities(measure, self._compiled, reliabilities, "reliability")
 
     def unreliability(self, failure_probabilities: Any) -> Array:
         """The probability that the system has failed, from the same for each component.
@@ -81,12 +82,13 @@ class Structure(Gate):
         For a fault tree, this is the probability of the top event. It keeps its full relative
         accuracy however small it is, which 1 − reliability cannot.
         """
-        given = component_rows(self.components, failure_probabilities, failed=True)
-        return probability(self._compiled, FROM_FAILED, True, given)
+        measure = functools.partial(probability, self._compiled, FROM_FAILED, True)
+        return on_probabilities(measure, self._compiled, failure_probabilities, _FAILURE)
 
     def importance(self, failure_probabilities: Any) -> Importance:
         """Birnbaum, criticality, Fussell-Vesely, and risk achievement and reduction worth."""
-        return importance(self._compiled, failure_probabilities)
+        measure = functools.partial(importance, self._compiled)
+        return on_probabilities(measure, self._compiled, failure_probabilities, _FAILURE)
 
     def lifetime(self, lifetimes: Mapping[Any, Lifetime]) -> SystemLifetime:
         """The time to failure of the system without repair, from that of each component."""
