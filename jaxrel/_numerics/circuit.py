@@ -130,7 +130,7 @@ def _program(terms: np.ndarray, outputs: np.ndarray, fixed: int) -> Circuit | Un
     arrays = (
         _padded(table, _round_up(len(table) + width, 512)),
         np.int32(len(table)),
-        _padded(steps, _round_up(len(steps), 16)),
+        _padded(steps, (len(steps) // 16 + 1) * 16),
         register[outputs],
     )
     with jax.ensure_compile_time_eval():

@@ -1,7 +1,6 @@
 """Three ways to run a circuit: written out, in order on a CPU, or in steps on an accelerator."""
 
 import functools
-from operator import itemgetter
 from typing import Any
 
 import jax
@@ -77,10 +76,7 @@ def in_steps(arithmetic: Arithmetic, lanes: int, circuit: Circuit, inputs: Array
     def step(registers: Any, span: Array) -> tuple[Any, None]:
         rows = lax.dynamic_slice_in_dim(circuit.table, span[0], circuit.width)
         used = places < span[1]
-        factors = _gather(registers, rows.T[FACTORS:] * used[None])
-        results = arithmetic.combine(
-            [jax.tree.map(itemgetter(place), factors) for place in range(2 * FAN_IN)]
-        )
+        results = arithmetic.combine([_gather(registers, x) for x in rows.T[FACTORS:] * used[None]])
         target = jnp.where(used, rows[:, DESTINATION], circuit.registers + places)
         return jax.tree.map(
             lambda x, new: x.at[target].set(new, mode="drop", unique_indices=True),
@@ -112,8 +108,9 @@ def _blank_state(arithmetic: Arithmetic, lanes: int, circuit: Circuit, inputs: A
     """Registers that hold only the constants, and room for all the outputs."""
     values = jnp.array(CONSTANTS, inputs.dtype)[:, None]
     constants = arithmetic.constant(jnp.broadcast_to(values, (len(values), lanes)))
+    # Made like the inputs, they vary among the devices of a `shard_map` as those do.
     registers, outputs = (
-        jax.tree.map(functools.partial(jnp.zeros_like, shape=shape), constants)
+        jax.tree.map(lambda _, shape=shape: jnp.zeros_like(inputs, shape=shape), constants)
         for shape in ((circuit.registers, lanes), (len(circuit.outputs), inputs.shape[1]))
     )
     return _write(registers, constants, 0), outputs

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrel._numerics.terms import distinct, lengths
+from jaxrel._numerics.terms import FAN_IN, distinct, lengths
 
 # Among this many neighbours, sums of one length go together: the machine then guesses the next.
 _WINDOW = 256
@@ -33,7 +33,7 @@ def scheduled(terms: np.ndarray, outputs: np.ndarray, fixed: int) -> Schedule:
     for level in (late, early):
         order = sums[np.argsort(level[sums], kind="stable")]
         window = np.arange(len(order)) // _WINDOW + level[order]
-        order = order[np.argsort(window * 8 + length[order], kind="stable")]
+        order = order[np.argsort(window * FAN_IN + length[order], kind="stable")]
         last_use = _last_uses(terms, order, outputs)
         freed = np.bincount(last_use, minlength=len(order))[: len(order)]
         plans.append((np.cumsum(1 - freed).max(initial=0), order, level[order], last_use))

@@ -3,17 +3,14 @@
 import itertools
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
 import jaxrel
 from jaxrel import blocks, studies
-from jaxrel._numerics import interpreter, machines
 from jaxrel.blocks import and_gate, not_gate, or_gate
-from jaxrel.blocks._probability import FROM_WORKING
-from tests.blocks.oracles import bridge, close, grid
+from tests.blocks.oracles import bridge, close
 
 VOTE = blocks.k_of_n(6, *range(14))
 VOTES = {"unrolled": (2, blocks.k_of_n(2, *range(3))), "interpreted": (6, VOTE)}
@@ -121,24 +118,6 @@ def test_allocation_on_a_structure():
         starts=1,
     )
     close([plan.parameters["a"], plan.parameters["b"]], [0.9, 0.9], 1e-7)
-
-
-def test_the_accelerator_program_gives_the_same_values():
-    system = grid(4)
-    p = jnp.full((24, 3), 0.9)
-    run = jax.jit(machines.in_steps, static_argnums=(0, 1))
-    found = run(FROM_WORKING, 2, system._compiled.works, p.at[5, 1].set(1.5))
-    close(found, [[0.9750463495770658, np.nan, 0.9750463495770658]])
-
-
-def test_a_large_batch_is_shared_among_threads(monkeypatch):
-    monkeypatch.setattr(interpreter, "cores", lambda: 3)
-    q = np.random.default_rng(0).uniform(0.3, 0.7, (23, 139, 100))
-    exactly = np.eye(1, 101)
-    for failed in q.reshape(-1, 100).T[:, :, None]:
-        exactly = exactly * (1 - failed) + np.roll(exactly, 1, 1) * failed
-    found = blocks.k_of_n(50, *range(100)).unreliability(q)
-    close(found, exactly[:, 51:].sum(1).reshape(23, 139), 1e-13)
 
 
 @pytest.mark.parametrize("system", [bridge(), VOTE])

@@ -8,9 +8,10 @@ import jax
 import numpy as np
 import pytest
 
+from jaxrel import blocks
 from tests.blocks import oracles
 from tests.blocks.oracles import close, exact_failure
-from tests.numerics.circuits import run_exactly
+from tests.numerics.circuits import run_on_host
 
 NAMES = list("abcdefg")
 KINDS = {
@@ -76,7 +77,47 @@ def test_circuits_are_exact_in_rational_arithmetic(kind):
         inputs = [*(1 - x for x in q.values()), *q.values()]
         failed, working = ([exact_failure(table, q | {name: x}) for name in q] for x in (1, 0))
         expected = [*np.subtract(failed, working), *failed, *working, exact_failure(table, q)]
-        assert run_exactly(case.part._compiled.slopes_given_and_fails, inputs) == expected
+        assert run_on_host(case.part._compiled.slopes_given_and_fails, inputs) == expected
+
+
+def tangled_tree(rng, names):
+    """A fault tree with a diagram of hundreds of nodes, and whether it fails in every state."""
+    states = np.indices((2,) * len(names), bool).reshape(len(names), -1)
+    pool = list(zip(names, states, strict=True))
+    for width, inputs in ((20, 4), (9, 5), (1, 9)):
+        gates = []
+        for _ in range(width):
+            parts, failed = zip(*rng.sample(pool, inputs), strict=True)
+            k = rng.randint(1, inputs - 1) if width > 1 else 5
+            gates.append((blocks.at_least_gate(k, *parts), np.sum(failed, axis=0) >= k))
+        pool = gates
+    return pool[0]
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_shortened_circuits_of_larger_trees_against_all_their_states(seed):
+    rng, names = random.Random(seed), list(range(15))
+    tree, failed = tangled_tree(rng, names)
+    failed = failed.reshape((2,) * len(names))
+    q = [rng.random() * rng.choice((1e-12, 1e-3, 1)) for _ in names]
+
+    def probability(event, without=None):
+        for name in reversed(names):
+            event = event if name == without else event @ np.array([1 - q[name], q[name]])
+        return event
+
+    given = [[failed.take(state, name) for name in tree.components] for state in (1, 0)]
+    events = [np.logical_and(down, ~up) for down, up in zip(*given, strict=True)], *given
+    expected = [
+        probability(event, name)
+        for row in events
+        for name, event in zip(tree.components, row, strict=True)
+    ]
+    inputs = [*(1 - q[name] for name in tree.components), *(q[name] for name in tree.components)]
+    found = run_on_host(tree._compiled.slopes_given_and_fails, inputs)
+    close(found, [*expected, probability(failed)])
+    close(run_on_host(tree._compiled.works, inputs), [probability(~failed)])
+    assert tree._compiled.works.length < tree.diagram_size
 
 
 @pytest.mark.parametrize("kind", KINDS)

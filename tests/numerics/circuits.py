@@ -1,9 +1,9 @@
-"""Run a circuit on the host, in whatever exact arithmetic its inputs have."""
+"""Run a circuit on the host, in the arithmetic of its inputs."""
 
 import numpy as np
 
 
-def run_exactly(circuit, inputs, side_by_side=False):
+def run_on_host(circuit, inputs, side_by_side=False):
     """The outputs. With `side_by_side`, each step reads all its factors before it writes."""
     table = np.asarray(circuit.table).tolist()
     in_order = [(row, 1) for row in range(int(circuit.length))]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from jaxrel._numerics.circuit import CircuitBuilder
-from tests.numerics.circuits import run_exactly
+from tests.numerics.circuits import run_on_host
 
 INPUTS = 12
 
@@ -41,7 +41,7 @@ def random_circuit(rng):
 def test_a_finished_circuit_gives_the_sums_that_were_defined(side_by_side):
     for seed in range(150):
         circuit, inputs, expected = random_circuit(np.random.default_rng(seed))
-        assert run_exactly(circuit, inputs, side_by_side) == expected
+        assert run_on_host(circuit, inputs, side_by_side) == expected
 
 
 def test_chains_with_the_same_weights_collapse_and_reuse_registers():
@@ -55,5 +55,5 @@ def test_chains_with_the_same_weights_collapse_and_reuse_registers():
     expected = inputs[16:]
     for p, q in zip(inputs[:16:2], inputs[1:16:2], strict=True):
         expected = [p * x + q for x in expected]
-    assert run_exactly(circuit, inputs) == expected
+    assert run_on_host(circuit, inputs) == expected
     assert circuit.length < 450 and circuit.registers == 512

@@ -1,0 +1,130 @@
+"""A circuit gives the same values in every setting, whichever loop runs it."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from scipy import stats
+
+from jaxrel import blocks
+from jaxrel._numerics import interpreter, machines, native
+from jaxrel.blocks._probability import FROM_WORKING
+from tests.blocks.oracles import bridge, close, grid
+
+VOTE = blocks.k_of_n(12, *range(30))
+P = np.linspace(0.1, 0.9, 400)
+
+
+def vote(p):
+    return VOTE.reliability(jnp.broadcast_to(p[..., None], (*p.shape, 30)))
+
+
+def binomial(p):
+    return stats.binom.sf(11, 30, p)
+
+
+@pytest.mark.parametrize("shape", [(), (3,), (169,), (2, 0)])
+def test_batches_of_any_shape(shape):
+    p = np.resize(P, shape)
+    assert vote(p).shape == shape
+    close(vote(p), binomial(p))
+
+
+def without_jit(p):
+    with jax.disable_jit():
+        return vote(p)
+
+
+SETTINGS = {
+    "constant inputs": lambda p: jax.jit(lambda: VOTE.reliability(np.tile(p, (30, 1)).T))(),
+    "in a loop": lambda p: lax.map(vote, p),
+    "in a branch": jax.jit(lambda p: lax.cond(p[0] > 0, vote, jnp.zeros_like, p)),
+    "without jit": without_jit,
+    "exported": lambda p: jax.export.export(jax.jit(vote), platforms=["cpu", "cuda"])(p).call(p),
+}
+
+
+@pytest.mark.parametrize("setting", SETTINGS)
+def test_settings(setting):
+    close(SETTINGS[setting](P), binomial(P))
+
+
+def test_the_loop_is_one_kernel_only_for_a_tested_compiler(monkeypatch):
+    def is_marked(text):
+        return 'inlineable="false"' in text.replace(" ", "")
+
+    monkeypatch.setattr(native, "_LAST_TESTED_JAX", jax.__version_info__[:2])
+    assert is_marked(jax.jit(vote).lower(P).compile().as_text())
+    assert not is_marked(jax.export.export(jax.jit(vote))(P).mlir_module())
+    monkeypatch.setattr(native, "_LAST_TESTED_JAX", (0, 0))
+    ordinary = jax.jit(vote).lower(P[:7]).compile()
+    assert not is_marked(ordinary.as_text())
+    close(ordinary(P[:7]), binomial(P[:7]))
+
+
+ON_TWO_DEVICES = """
+import jax, numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from jaxrel import blocks
+
+jax.config.update("jax_enable_x64", True)
+vote = blocks.k_of_n(12, *range(30)).reliability
+mesh, rows = jax.make_mesh((2,), ("cases",), (AxisType.Auto,)), PartitionSpec("cases")
+p = np.tile(np.linspace(0.1, 0.9, 400), (30, 1)).T
+for run in (
+    jax.jit(vote, in_shardings=NamedSharding(mesh, rows)),
+    jax.jit(jax.shard_map(vote, mesh=mesh, in_specs=rows, out_specs=rows)),
+):
+    print(*run(p).tolist())
+"""
+
+
+def test_a_batch_that_is_split_between_devices():
+    flags = os.environ.get("XLA_FLAGS", "") + " --xla_force_host_platform_device_count=2"
+    command, environment = [sys.executable, "-c", ON_TWO_DEVICES], {"XLA_FLAGS": flags}
+    done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    close([line.split() for line in done.stdout.splitlines()], [binomial(P)] * 2)
+
+
+def test_the_accelerator_program_gives_the_same_values():
+    p = jnp.full((24, 3), 0.9).at[5, 1].set(1.5)
+    run = jax.jit(machines.in_steps, static_argnums=(0, 1))
+    found = run(FROM_WORKING, 2, grid(4)._compiled.works, p)
+    close(found, [[0.9750463495770658, np.nan, 0.9750463495770658]])
+
+
+def test_a_large_batch_is_shared_among_threads(monkeypatch):
+    monkeypatch.setattr(interpreter, "cores", lambda: 3)
+    monkeypatch.setattr("jaxrel._threads._MOST_COLUMNS", 600)
+    q = np.random.default_rng(0).uniform(0.3, 0.7, (23, 139, 100))
+    q[..., 0], q[..., 1] = 0.5, q[0, :, 1]
+    exactly = np.eye(1, 101)
+    for failed in q.reshape(-1, 100).T[:, :, None]:
+        exactly = exactly * (1 - failed) + np.roll(exactly, 1, 1) * failed
+    expected, system = exactly[:, 51:].sum(1).reshape(23, 139), blocks.k_of_n(50, *range(100))
+    close(system.unreliability(q), expected)
+    by_name = dict(enumerate(q.transpose(2, 0, 1))) | {0: 0.5, 1: q[0, :, 1]}
+    close(system.unreliability(by_name), expected)
+    close(jax.jit(lambda: system.unreliability(by_name))(), expected)
+
+
+@pytest.mark.parametrize("bad", [1 + 1e-15, -1e-300, np.nan, np.inf])
+@pytest.mark.parametrize("system", [bridge(), VOTE], ids=["unrolled", "interpreted"])
+def test_one_bad_probability_in_a_large_batch_is_named(system, bad):
+    q = np.full((3000, len(system.components)), 0.5)
+    q[7, 0], q[2999, 2] = -0.0, bad
+    by_name = dict(zip(system.components, q.T, strict=True))
+    for call in (
+        lambda: system.reliability(q),
+        lambda: system.unreliability(by_name),
+        lambda: system.importance(by_name),
+        jax.jit(lambda: system.unreliability(by_name)),
+    ):
+        with pytest.raises(ValueError, match=f"of {system.components[2]} is .* between 0 and 1"):
+            call()
