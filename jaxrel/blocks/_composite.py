@@ -2,7 +2,9 @@
 
 from jax import Array
 
+from jaxrel._checks import poisoned
 from jaxrel.lifetimes import Lifetime
+from jaxrel.lifetimes._arguments import of_time
 
 
 class Composite(Lifetime):
@@ -10,6 +12,16 @@ class Composite(Lifetime):
 
     Quantiles and means evaluate it again and again, so they do that work once, first.
     """
+
+    @of_time
+    def hazard(self, t: Array) -> Array:
+        """h(t) = f(t) / R(t); NaN where it rests on a standby past a cumulative hazard of 1e4."""
+        resolved = self._is_resolved(t)
+        return self._hazard(t) if resolved is None else poisoned(self._hazard(t), resolved)
+
+    def _is_resolved(self, t: Array) -> Array | None:
+        """Whether every convolution that the hazard depends on is accurate; None if it has none."""
+        raise NotImplementedError
 
     def _prepared(self) -> Lifetime:
         """The same law, with that work done."""
@@ -24,3 +36,7 @@ class Composite(Lifetime):
 
 def prepared(lifetime: Lifetime) -> Lifetime:
     return lifetime._prepared() if isinstance(lifetime, Composite) else lifetime
+
+
+def is_resolved(lifetime: Lifetime, t: Array) -> Array | None:
+    return lifetime._is_resolved(t) if isinstance(lifetime, Composite) else None

@@ -6,12 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel._checks import poisoned
-from jaxrel.blocks._composite import Composite, prepared
+from jaxrel.blocks._composite import Composite, is_resolved, prepared
 from jaxrel.blocks._convolution import Sum, Table, landmarks
 from jaxrel.blocks._inputs import for_each
 from jaxrel.lifetimes import Lifetime
-from jaxrel.lifetimes._arguments import of_time
 
 _MOST_RESOLVED = 1e4
 
@@ -39,13 +37,6 @@ class ColdStandby(Composite):
     def __repr__(self) -> str:
         return f"ColdStandby({', '.join(map(repr, self.units))})"
 
-    @of_time
-    def hazard(self, t: Array) -> Array:
-        """h(t); NaN past a cumulative hazard of 10,000, where the convolution cannot resolve it."""
-        law = self._prepared()
-        resolved = len(self._flat_units()) == 1 or law._cumulative_hazard(t) <= _MOST_RESOLVED
-        return poisoned(law._hazard(t), resolved)
-
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
         """Independent draws of T, differentiable with respect to the parameters."""
         keys = jax.random.split(key, len(self.units))
@@ -57,6 +48,11 @@ class ColdStandby(Composite):
 
     def _hazard(self, t: Array) -> Array:
         return self._prepared()._hazard(t)
+
+    def _is_resolved(self, t: Array) -> Array | None:
+        if len(self.units) == 1:
+            return is_resolved(self.units[0], t)
+        return self._cumulative_hazard(t) <= _MOST_RESOLVED
 
     def _log_density(self, t: Array) -> Array:
         return self._prepared()._log_density(t)

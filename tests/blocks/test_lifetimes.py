@@ -142,6 +142,14 @@ def test_standby_gives_no_hazard_that_it_cannot_resolve():
     assert np.isnan(late)
 
 
+def test_nor_does_a_system_while_it_depends_on_that_standby():
+    parts = {"pumps": ColdStandby(Weibull(1, 2), Weibull(1, 2)), "tank": Exponential(500.0)}
+    # The standby's cumulative hazard is about t² / 2, so it outlasts the tank until t = 1000.
+    early, unresolved, late = parallel("pumps", "tank").lifetime(parts).hazard([10, 500, 1e4])
+    close([early, late], [10 - 1 / 10, 500], 1e-11)
+    assert np.isnan(unresolved)
+
+
 def test_bad_lifetimes_are_refused():
     with pytest.raises(TypeError, match="'b' needs a lifetime"):
         series("a", "b").lifetime({"a": Exponential(1), "b": 0.1})
