@@ -10,6 +10,9 @@ from jaxrel.blocks._forest import Forest, build_forest
 from jaxrel.blocks._formulas import Formulas
 from jaxrel.blocks._gate import Gate, walk
 
+# Diagrams and circuits are made anew after unpickling: another release would misread them.
+_STORED = "top", "components", "has_negation", "max_nodes"
+
 
 class Compiled:
     """Each circuit is named after its outputs."""
@@ -21,9 +24,11 @@ class Compiled:
         self.has_negation = any(isinstance(x, Gate) and x._kind in ("not", "xor") for x in parts)
         self.max_nodes = MAX_NODES
 
-    @functools.cached_property
-    def position(self) -> dict[Hashable, int]:
-        return {name: index for index, name in enumerate(self.components)}
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: vars(self)[name] for name in _STORED}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({name: state[name] for name in _STORED})
 
     @functools.cached_property
     def forest(self) -> Forest:

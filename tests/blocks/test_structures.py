@@ -3,6 +3,7 @@
 import itertools
 import math
 import pickle
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -139,6 +140,13 @@ def test_a_built_structure_survives_pickling():
     system = k_of_n(5, *range(20))
     value = system.reliability(uniform(system, 0.3))
     assert pickle.loads(pickle.dumps(system)).reliability(uniform(system, 0.3)) == value
+
+
+def test_a_structure_that_release_0_1_0_used_and_pickled():
+    """Never regenerate the file: it holds that release's circuits, which mean nothing now."""
+    office = pickle.loads(Path(__file__).with_name("office_0_1_0.pickle").read_bytes())
+    close(office.reliability({"server": 0.99, "left": 0.9, "right": 0.9}), 0.9801)
+    close(office.importance([0.01, 0.1, 0.1]).risk_reduction.array, [1.99] * 3)
 
 
 def test_budget_of_nodes():
