@@ -2,8 +2,6 @@ import matplotlib
 import matplotlib.pyplot as plt
 import pytest
 
-matplotlib.use("Agg")
-
 
 @pytest.fixture(autouse=True)
 def no_setting_changes():
