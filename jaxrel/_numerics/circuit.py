@@ -122,7 +122,8 @@ def _program(terms: np.ndarray, outputs: np.ndarray, fixed: int) -> Circuit | Un
     terms = terms.take(order, axis=0)
     factors = register.take(terms).reshape(len(order), 2 * FAN_IN)
     table = np.column_stack([register[order], np.maximum(lengths(terms), 1), factors])
-    if len(table) <= _MAX_UNROLLED and len(outputs) == 1:
+    # Unrolled code checks every input, needed or not.
+    if len(table) <= _MAX_UNROLLED and len(outputs) == 1 and fixed <= 4 * _MAX_UNROLLED:
         return Unrolled(tuple(map(tuple, table.tolist())), int(register[outputs[0]]))
     width = min(_round_up(len(order) // int(level.max(initial=1)), 8), 4096)
     firsts = np.flatnonzero(place_in_run(level) % width == 0)

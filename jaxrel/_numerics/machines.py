@@ -94,9 +94,9 @@ def in_steps(arithmetic: Arithmetic, lanes: int, circuit: Circuit, inputs: Array
         return registers, _write(state[1], solved, first, axis=1)
 
     start, chunks = _blank_state(arithmetic, lanes, circuit, inputs), -(-inputs.shape[1] // lanes)
-    return (solve(jnp.uint32(0), start) if chunks == 1 else lax.fori_loop(0, chunks, solve, start))[
-        1
-    ]
+    if chunks == 1:
+        return solve(jnp.uint32(0), start)[1]
+    return lax.fori_loop(0, chunks, solve, start)[1]
 
 
 def _first_case(chunk: Array, lanes: int, inputs: Array) -> Array:

@@ -138,6 +138,13 @@ def test_the_program_does_not_grow_with_the_diagram():
     assert length(50) <= length(3)
 
 
+def test_nor_with_components_that_do_not_matter():
+    system = blocks.parallel(0, blocks.series(*range(2000)))
+    p = np.full(2000, 0.25)
+    assert jax.jit(system.reliability).lower(p).as_text().count("stablehlo.") < 2000
+    assert system.reliability(p) == 0.25
+
+
 def test_float32_keeps_its_own_precision(monkeypatch):
     monkeypatch.setattr("jaxrel._precision._warned", True)
     with jax.enable_x64(False):
