@@ -18,6 +18,7 @@ from jaxrel._numerics.terms import (
     place_in_run,
     pruned,
     simplify,
+    slices_of,
 )
 from jaxrel._pytree import Pytree, static
 
@@ -119,21 +120,20 @@ class CircuitBuilder:
 
 def _program(terms: np.ndarray, outputs: np.ndarray, fixed: int) -> Circuit | Unrolled:
     order, level, register, registers = scheduled(terms, outputs, fixed)
-    terms = terms.take(order, axis=0)
-    factors = register.take(terms).reshape(len(order), 2 * FAN_IN)
-    table = np.column_stack([register[order], np.maximum(lengths(terms), 1), factors])
+    count = len(order)
+    width = min(_round_up(count // int(level.max(initial=1)), 8), 4096)
+    table = np.zeros((_round_up(count + width, 512), FACTORS + 2 * FAN_IN), np.int32)
+    for rows in slices_of(count):
+        sums, lines = terms.take(order[rows], axis=0), table[:count][rows]
+        lines[:, DESTINATION], lines[:, LENGTH] = register[order[rows]], lengths(sums).clip(1)
+        lines[:, FACTORS:] = register.take(sums).reshape(len(sums), -1)
     # Unrolled code checks every input, needed or not.
-    if len(table) <= _MAX_UNROLLED and len(outputs) == 1 and fixed <= 4 * _MAX_UNROLLED:
-        return Unrolled(tuple(map(tuple, table.tolist())), int(register[outputs[0]]))
-    width = min(_round_up(len(order) // int(level.max(initial=1)), 8), 4096)
+    if count <= _MAX_UNROLLED and len(outputs) == 1 and fixed <= 4 * _MAX_UNROLLED:
+        return Unrolled(tuple(map(tuple, table[:count].tolist())), int(register[outputs[0]]))
     firsts = np.flatnonzero(place_in_run(level) % width == 0)
-    steps = np.column_stack([firsts, np.diff(firsts, append=len(order))])
-    arrays = (
-        _padded(table, _round_up(len(table) + width, 512)),
-        np.int32(len(table)),
-        _padded(steps, (len(steps) // 16 + 1) * 16),
-        register[outputs],
-    )
+    steps = np.zeros(((len(firsts) // 16 + 1) * 16, 2), np.int32)
+    steps[: len(firsts)] = np.column_stack([firsts, np.diff(firsts, append=count)])
+    arrays = table, np.int32(count), steps, register[outputs]
     with jax.ensure_compile_time_eval():
         program, length, spans, results = jax.device_put(arrays)
     return Circuit(program, length, spans, results, _round_up(registers, 64), width)
@@ -143,9 +143,3 @@ def _round_up(size: int, least: int) -> int:
     """To a power of two; past 2048, to a multiple of an eighth of one."""
     power = max(1 << max(size - 1, 0).bit_length(), least)
     return power if power <= 2048 else -(-size * 8 // power) * power // 8
-
-
-def _padded(rows: np.ndarray, length: int) -> np.ndarray:
-    padded = np.zeros((length, rows.shape[1]), np.int32)
-    padded[: len(rows)] = rows
-    return padded

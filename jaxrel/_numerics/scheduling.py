@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrel._numerics.terms import FAN_IN, distinct, lengths
+from jaxrel._numerics.terms import FAN_IN, distinct, lengths, slices_of
 
 # Among this many neighbours, sums of one length go together: the machine then guesses the next.
 _WINDOW = 256
@@ -24,27 +24,39 @@ def scheduled(terms: np.ndarray, outputs: np.ndarray, fixed: int) -> Schedule:
 
     The outputs must need every sum.
     """
-    groups, length = _latest_groups(terms, outputs, fixed), lengths(terms)
-    late, early = np.zeros((2, len(terms)), np.int32)
-    for number, group in enumerate(groups, 1):
-        late[group] = number
-        early[group] = early.take(terms.take(group, axis=0)).max(axis=(1, 2)) + 1
-    sums, plans = np.flatnonzero(late), []
-    for level in (late, early):
-        order = sums[np.argsort(level[sums], kind="stable")]
-        window = np.arange(len(order)) // _WINDOW + level[order]
-        order = order[np.argsort(window * FAN_IN + length[order], kind="stable")]
-        last_use = _last_uses(terms, order, outputs)
-        freed = np.bincount(last_use, minlength=len(order))[: len(order)]
-        plans.append((np.cumsum(1 - freed).max(initial=0), order, level[order], last_use))
+    plans = (_plan(terms, outputs, level) for level in _levels(terms, outputs, fixed))
     _, order, level, last_use = min(plans, key=lambda plan: plan[0])
     register = np.arange(len(terms), dtype=np.int32)
     register[order] = fixed + _reused_registers(last_use)
     return Schedule(order, level, register, int(register[order].max(initial=fixed)) + 1)
 
 
+def _levels(terms: np.ndarray, outputs: np.ndarray, fixed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The latest and the earliest level of each sum, from 1."""
+    late, early = np.zeros((2, len(terms)), np.int32)
+    for level, group in enumerate(_latest_groups(terms, outputs, fixed), 1):
+        late[group] = level
+        early[group] = early.take(terms.take(group, axis=0)).max(axis=(1, 2)) + 1
+    return late, early
+
+
+def _plan(
+    terms: np.ndarray, outputs: np.ndarray, level: np.ndarray
+) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
+    """The most sums that are held at once, their order, and the level and last use of each."""
+    order = np.flatnonzero(level).astype(np.int32)
+    order = order[np.argsort(level[order], kind="stable")]
+    window = np.arange(len(order)) // _WINDOW + level[order]
+    order = order[np.argsort(window * FAN_IN + lengths(terms)[order], kind="stable")]
+    last_use = _last_uses(terms, order, outputs)
+    freed = np.bincount(last_use, minlength=len(order))[: len(order)]
+    return np.cumsum(1 - freed).max(initial=0), order, level[order], last_use
+
+
 def _latest_groups(terms: np.ndarray, outputs: np.ndarray, fixed: int) -> list[np.ndarray]:
-    users = np.bincount(terms.ravel(), minlength=len(terms))
+    users = np.zeros(len(terms), int)
+    for rows in slices_of(len(terms)):
+        np.add.at(users, terms[rows].ravel(), 1)
     users[:fixed] = -1
     groups, found = [], outputs
     while len(ready := distinct(found[users[found] == 0])):
@@ -58,7 +70,9 @@ def _latest_groups(terms: np.ndarray, outputs: np.ndarray, fixed: int) -> list[n
 def _last_uses(terms: np.ndarray, order: np.ndarray, outputs: np.ndarray) -> np.ndarray:
     """For each sum in `order`, the place of the last one that reads it. Outputs outlast all."""
     last, places = np.zeros(len(terms), np.int32), np.arange(len(order), dtype=np.int32)
-    np.maximum.at(last, terms.take(order, axis=0).ravel(), np.repeat(places, terms[0].size))
+    for rows in slices_of(len(order)):
+        used = terms.take(order[rows], axis=0).ravel()
+        np.maximum.at(last, used, np.repeat(places[rows], 2 * FAN_IN))
     last[outputs] = len(order)
     return last[order]
 
@@ -69,9 +83,10 @@ def _reused_registers(last_use: np.ndarray) -> np.ndarray:
     Free registers form a stack, on which pushes and pops at one depth alternate like brackets.
     """
     count = len(last_use)
-    events = np.argsort(np.concatenate([last_use, np.arange(count)]), kind="stable")
+    times = np.concatenate([last_use, np.arange(count, dtype=np.int32)])
+    events = np.argsort(times, kind="stable").astype(np.int32)
     is_pop = events >= count
-    depth = np.cumsum(np.where(is_pop, -1, 1)) + is_pop
+    depth = np.cumsum(1 - 2 * is_pop.view(np.int8), dtype=np.int32) + is_pop
     by_depth = np.argsort(depth, kind="stable")
     events, is_pop, depth = events[by_depth], is_pop[by_depth], depth[by_depth]
     matched = np.flatnonzero(is_pop[1:] & (depth[1:] == depth[:-1]))

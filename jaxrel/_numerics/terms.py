@@ -12,6 +12,7 @@ FAN_IN = 4
 WEIGHT, OPERAND = 0, 1
 
 _SIMPLIFICATIONS = 6
+_SLICE = 2**16
 
 
 def blank_terms(count: int) -> np.ndarray:
@@ -21,6 +22,17 @@ def blank_terms(count: int) -> np.ndarray:
 def as_words(terms: np.ndarray) -> np.ndarray:
     """A view in which each product is one number, and 0 if it is blank."""
     return terms.view(np.uint64)[..., 0]
+
+
+def slices_of(size: int) -> list[slice]:
+    """Parts of a table to work on in turn, since NumPy doubles the width of every index."""
+    return [slice(first, first + _SLICE) for first in range(0, size, _SLICE)]
+
+
+def rename(terms: np.ndarray, names: np.ndarray) -> None:
+    """Replace each value v by `names[v]`, in place."""
+    for rows in slices_of(len(terms)):
+        terms[rows] = names.take(terms[rows])
 
 
 def lengths(terms: np.ndarray) -> np.ndarray:
@@ -56,7 +68,9 @@ def pruned(
         kept[found] = True
         found = terms.take(found, axis=0).ravel()
     number = np.cumsum(kept, dtype=np.int32) - np.int32(1)
-    return number.take(terms.compress(kept, axis=0)), number[outputs], kept
+    terms = terms.compress(kept, axis=0)
+    rename(terms, number)
+    return terms, number[outputs], kept
 
 
 def simplify(terms: np.ndarray, outputs: np.ndarray, fixed: int) -> np.ndarray:
@@ -74,7 +88,8 @@ def simplify(terms: np.ndarray, outputs: np.ndarray, fixed: int) -> np.ndarray:
         while not np.array_equal(further := alias[alias[copies]], alias[copies]):
             alias[copies] = further
         settled[copies] = True
-        terms[:], outputs = alias.take(terms), alias[outputs]
+        rename(terms, alias)
+        outputs = alias[outputs]
         if not alias[copies].all():
             _drop_zeros(terms)
     return outputs
