@@ -114,7 +114,7 @@ def require_known(name: Hashable, known: Collection[Hashable], kind: str, where:
 
 
 def poisoned(values: Any, ok: Any) -> Array:
-    """NaN where not `ok`. Apply it to inputs: masking an output would leave a gradient of 0."""
+    """NaN where not `ok`. A product spoils the gradient too, which a mask would leave at 0."""
     return values * jnp.where(ok, 1, jnp.nan)
 
 

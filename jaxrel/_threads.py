@@ -13,7 +13,7 @@ import numpy as np
 
 Span = TypeVar("Span")
 
-# A thread copies this many cases at a time, which bounds the memory that a large batch takes.
+# A thread copies at most this many cases at a time.
 _MOST_COLUMNS = 8192
 
 

@@ -22,7 +22,7 @@ class Arithmetic:
     - `constant` makes a number of an array of 0, 1 and −1.
     - `load` makes k numbers of an input. The circuit's inputs are the first number of every row,
       then the second of every row, and so on.
-    - `accepts` tells the valid inputs. One that is not turns all outputs of its case to NaN.
+    - `accepts` tells the valid inputs. An invalid one turns all outputs of its case to NaN.
     - `combine` turns [a, b, c, d, ...] into a·b + c·d + ....
     """
 

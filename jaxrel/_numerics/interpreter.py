@@ -33,7 +33,8 @@ def run(arithmetic: Arithmetic, circuit: Circuit | Unrolled, inputs: Rows) -> An
     inputs = stacked(inputs).reshape(len(inputs), math.prod(batch))
     if not inputs.size:
         return arithmetic.constant(jnp.zeros((len(circuit.outputs), *batch), inputs.dtype))
-    outputs = _interpreter(arithmetic)(circuit, inputs)
+    # The product, which XLA drops, puts the inputs on the mesh of a `jax.set_mesh`.
+    outputs = _interpreter(arithmetic)(circuit, inputs * 1)
     return jax.tree.map(lambda array: array.reshape(len(array), *batch), outputs)
 
 

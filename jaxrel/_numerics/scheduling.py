@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxrel._numerics.terms import FAN_IN, distinct, lengths, slices_of
 
-# Among this many neighbours, sums of one length go together: the machine then guesses the next.
+# Among this many neighbours, sums of one length go together: that helps branch prediction.
 _WINDOW = 256
 
 

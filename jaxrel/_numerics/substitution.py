@@ -48,6 +48,8 @@ def substituted(
 ) -> np.ndarray:
     """A cheaper table for the same outputs. Values keep their numbers, and new ones follow.
 
+    It overwrites `terms`.
+
     Sums of equal rank are treated alike, which keeps their patterns alike. The ranks of a sum
     and of its operands should be close.
     """

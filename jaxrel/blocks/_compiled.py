@@ -30,6 +30,10 @@ class Compiled:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({name: state[name] for name in _STORED})
 
+    @property
+    def is_built(self) -> bool:
+        return "forest" in vars(self)
+
     @functools.cached_property
     def forest(self) -> Forest:
         return build_forest(self.top, self.components, self.max_nodes)

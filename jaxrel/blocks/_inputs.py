@@ -16,8 +16,9 @@ from jaxrel.blocks._compiled import Compiled
 
 Result = TypeVar("Result")
 
-# Longer rows are quicker to handle one by one than to copy into an array.
+# For rows up to this long, a copy or a check costs less than the call itself.
 _SHORT_ROW = 2048
+# With more nodes than this for each component, a check takes no time beside the evaluation.
 _QUICK_NODES_PER_ROW = 100
 _BITS_OF_ONE = np.float64(1).view(np.uint64)
 
@@ -56,8 +57,11 @@ def on_probabilities(
 
 def _is_quick_batch(compiled: Compiled, rows: Rows) -> bool:
     """Whether reading the inputs once more, to check them first, would show in the time."""
-    is_large = math.prod(batch_shape(rows)) > _SHORT_ROW
-    return is_large and compiled.forest.size < _QUICK_NODES_PER_ROW * len(rows)
+    if math.prod(batch_shape(rows)) <= _SHORT_ROW or not compiled.is_built:
+        return False
+    # Float32 would round a bad value to a good one, and `debug_nans` would name no component.
+    shows_as_nan = real_dtype() == np.float64 and not jax.debug_nans.value
+    return shows_as_nan and compiled.forest.size < _QUICK_NODES_PER_ROW * len(rows)
 
 
 def _component_rows(components: Sequence[Hashable], values: Any, kind: str) -> Rows:

@@ -54,6 +54,17 @@ def test_hard_importances():
     close([result.birnbaum["C"], result.birnbaum["A"]], [0.891, -0.019])
 
 
+@pytest.mark.parametrize("gate", [and_gate, or_gate])
+def test_minus_zero_is_zero(gate):
+    other = 0.5 if gate is and_gate else -0.0
+    assert gate("a", "b").importance({"a": -0.0, "b": other}).risk_achievement["a"] == np.inf
+
+
+def test_a_risk_of_zero_keeps_its_slope():
+    slope = jax.grad(lambda q: and_gate("a", "b").importance(q).unreliability)
+    assert slope({"a": -0.0, "b": 0.5})["a"] == 0.5
+
+
 def test_an_importance_is_a_readable_dict_and_a_pytree():
     result = jax.jit(or_gate("pump", "valve").importance)({"pump": 0.1, "valve": 0.2})
     assert repr(result.birnbaum) == "{'pump': 0.8, 'valve': 0.9}"

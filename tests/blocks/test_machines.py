@@ -40,7 +40,13 @@ def without_jit(p):
         return vote(p)
 
 
+def under_a_mesh(p):
+    with jax.set_mesh(jax.make_mesh((1,), ("cases",))):
+        return VOTE.reliability(np.tile(p, (30, 1)).T)
+
+
 SETTINGS = {
+    "under a mesh": under_a_mesh,
     "constant inputs": lambda p: jax.jit(lambda: VOTE.reliability(np.tile(p, (30, 1)).T))(),
     "in a loop": lambda p: lax.map(vote, p),
     "in a branch": jax.jit(lambda p: lax.cond(p[0] > 0, vote, jnp.zeros_like, p)),
@@ -118,6 +124,7 @@ def test_a_large_batch_is_shared_among_threads(monkeypatch):
 @pytest.mark.parametrize("system", [bridge(), VOTE], ids=["unrolled", "interpreted"])
 def test_one_bad_probability_in_a_large_batch_is_named(system, bad):
     q = np.full((3000, len(system.components)), 0.5)
+    system.build()
     q[7, 0], q[2999, 2] = -0.0, bad
     by_name = dict(zip(system.components, q.T, strict=True))
     for call in (
@@ -128,3 +135,11 @@ def test_one_bad_probability_in_a_large_batch_is_named(system, bad):
     ):
         with pytest.raises(ValueError, match=f"of {system.components[2]} is .* between 0 and 1"):
             call()
+
+
+def test_so_it_is_in_float32_and_while_debugging_nans(monkeypatch):
+    monkeypatch.setattr("jaxrel._precision._warned", True)
+    system = blocks.series("a", "b").build()
+    for setting in (jax.enable_x64(False), jax.debug_nans(True)):
+        with setting, pytest.raises(ValueError, match="reliability of 'b'"):
+            system.reliability({"a": np.linspace(0, 1, 3000), "b": 1 + 1e-9})
