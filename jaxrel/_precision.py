@@ -41,9 +41,14 @@ def with_real_leaves(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, real_dtype()), tree)
 
 
+def is_float64() -> bool:
+    """Whether JAX computes in float64 on this thread. Unlike `real_dtype`, it never warns."""
+    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+
+
 def require_float64(task: str) -> None:
     """Refuse a task that float32 cannot do right."""
-    if jax.dtypes.canonicalize_dtype(np.float64) != np.float64:
+    if not is_float64():
         raise RuntimeError(
             f"{task} needs float64, and JAX is in float32. "
             f"Run {ENABLE_FLOAT64} at the start of your program."

@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from jaxrel._precision import is_float64
+
 Span = TypeVar("Span")
 
 # A thread copies at most this many cases at a time.
@@ -26,7 +28,8 @@ def run_all(
 ) -> None:
     """Call work(device, span) for every span. An error or Ctrl-C ends after the spans in hand."""
     queue, lock, stopped = iter(spans), threading.Lock(), threading.Event()
-    float64 = _is_float64()
+    # A new thread does not inherit JAX's context managers.
+    float64 = is_float64()
 
     def serve(device: Any) -> None:
         try:
@@ -56,8 +59,9 @@ def by_columns(
 
     `function` takes an array (rows, cases), and gives arrays whose first axis is the case.
     """
-    count, float64 = math.prod(batch), _is_float64()
-    size = -(-count // (threads * -(-count // (threads * _MOST_COLUMNS))))
+    count, float64 = math.prod(batch), is_float64()
+    pieces_per_thread = math.ceil(count / (threads * _MOST_COLUMNS))
+    size = math.ceil(count / (threads * pieces_per_thread))
     if isinstance(rows, tuple):
         rows = [(x if x.shape == batch else np.broadcast_to(x, batch)).reshape(-1) for x in rows]
     else:
@@ -84,11 +88,6 @@ def by_columns(
 def _standing_pool() -> ThreadPoolExecutor:
     """Starting threads takes as long as a small batch."""
     return ThreadPoolExecutor(cores(), "jaxrel")
-
-
-def _is_float64() -> bool:
-    """A thread has to be told: it does not inherit JAX's context managers."""
-    return jax.dtypes.canonicalize_dtype(float) == "float64"
 
 
 def _aligned(*shape: int) -> np.ndarray:

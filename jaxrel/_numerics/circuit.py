@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxrel._numerics.runs import place_in_run
 from jaxrel._numerics.scheduling import scheduled
 from jaxrel._numerics.substitution import substituted
 from jaxrel._numerics.terms import (
@@ -15,7 +16,6 @@ from jaxrel._numerics.terms import (
     ZERO,
     blank_terms,
     lengths,
-    place_in_run,
     pruned,
     simplify,
     slices_of,

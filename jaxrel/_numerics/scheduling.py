@@ -4,7 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrel._numerics.terms import FAN_IN, distinct, lengths, slices_of
+from jaxrel._numerics.runs import distinct
+from jaxrel._numerics.terms import FAN_IN, lengths, slices_of
 
 # Among this many neighbours, sums of one length go together: that helps branch prediction.
 _WINDOW = 256

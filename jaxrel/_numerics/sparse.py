@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._numerics.runs import place_in_run
+
 # An entry that does not fit the fixed width costs about this many that do.
 _OVERFLOW_COST = 6
 _MAX_WIDTH = 48
@@ -93,8 +95,7 @@ def _grouped(rows: np.ndarray, columns: np.ndarray, size: int) -> Rows:
     moves = np.flatnonzero(rows != columns)
     order = moves[np.argsort(rows[moves], kind="stable")]
     sorted_rows = rows[order]
-    lengths = np.bincount(sorted_rows, minlength=size)
-    rank = np.arange(len(order)) - (np.cumsum(lengths) - lengths)[sorted_rows]
+    rank = place_in_run(sorted_rows)
     width = min(_MAX_WIDTH, max(1, int((np.bincount(rank) * _OVERFLOW_COST > size).sum())))
     fits = rank < width
     entries = np.full((width, size), len(rows), np.int32)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrel._numerics.runs import place_in_run, run_starts
 from jaxrel._numerics.terms import (
     FAN_IN,
     ONE,
@@ -20,8 +21,6 @@ from jaxrel._numerics.terms import (
     as_words,
     blank_terms,
     lengths,
-    place_in_run,
-    run_starts,
 )
 
 # Storing a sum takes as long as this many of its products.
@@ -192,6 +191,6 @@ def _shared_weights(pieces: np.ndarray, first: int) -> tuple[np.ndarray, np.ndar
     new = new[np.argsort(_fingerprints(pieces)[new])]
     pieces = pieces.take(new, axis=0)
     as_words(pieces)[:, ::-1].sort(axis=1)
-    differs = np.any([run_starts(column) for column in as_words(pieces).T], axis=0)
+    differs = run_starts(as_words(pieces))
     weights[new] = first + np.cumsum(differs) - 1
     return weights, pieces[differs]

@@ -6,6 +6,8 @@ values to multiply. Rows of two ZEROs, which come last, fill it up.
 
 import numpy as np
 
+from jaxrel._numerics.runs import distinct
+
 ZERO, ONE, MINUS_ONE = 0, 1, 2
 CONSTANTS = 0, 1, -1
 FAN_IN = 4
@@ -38,25 +40,6 @@ def rename(terms: np.ndarray, names: np.ndarray) -> None:
 def lengths(terms: np.ndarray) -> np.ndarray:
     """The number of products in each sum."""
     return np.add.reduce([column != ZERO for column in terms[..., OPERAND].T], dtype=np.int8)
-
-
-def distinct(values: np.ndarray) -> np.ndarray:
-    """The distinct values, sorted. For whole numbers, faster than `np.unique`."""
-    values = np.sort(values, axis=None)
-    return values[run_starts(values)]
-
-
-def run_starts(keys: np.ndarray) -> np.ndarray:
-    """Whether each key differs from the one before."""
-    first = np.ones(len(keys), bool)
-    first[1:] = keys[1:] != keys[:-1]
-    return first
-
-
-def place_in_run(keys: np.ndarray) -> np.ndarray:
-    """How many equal keys come just before each."""
-    index = np.arange(len(keys))
-    return index - np.maximum.accumulate(index * run_starts(keys))
 
 
 def pruned(

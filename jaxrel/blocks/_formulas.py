@@ -8,7 +8,8 @@ import functools
 import numpy as np
 
 from jaxrel._numerics.circuit import CircuitBuilder
-from jaxrel._numerics.terms import MINUS_ONE, ONE, ZERO, distinct
+from jaxrel._numerics.runs import distinct
+from jaxrel._numerics.terms import MINUS_ONE, ONE, ZERO
 from jaxrel.blocks._diagram import FALSE, TRUE, TooLargeError, groups
 from jaxrel.blocks._forest import Forest
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxrel._numerics.runs import run_starts
 from jaxrel.blocks._diagram import FALSE, TRUE, Diagram, TooLargeError, too_large
 
 # The first two columns of a state, and bits of a mask, stand for the terminals throughout.
@@ -176,9 +177,7 @@ def _distinct(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     rows[:, : len(states)] = states.T
     words = rows.view(np.uint64)
     order = np.lexsort(words.T)
-    words = words[order]
-    first = np.ones(len(order), bool)
-    first[1:] = (words[1:] != words[:-1]).any(axis=1)
+    first = run_starts(words[order])
     index = np.empty_like(order)
     index[order] = np.cumsum(first) - 1
     return np.ascontiguousarray(states[:, order[first]]), index

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxrel._checks import as_real, is_traced, require_probabilities
 from jaxrel._numerics.arithmetic import Rows, batch_shape, stacked
-from jaxrel._precision import real_dtype
+from jaxrel._precision import is_float64, real_dtype
 from jaxrel.blocks._compiled import Compiled
 
 Result = TypeVar("Result")
@@ -60,7 +60,7 @@ def _is_quick_batch(compiled: Compiled, rows: Rows) -> bool:
     if math.prod(batch_shape(rows)) <= _SHORT_ROW or not compiled.is_built:
         return False
     # Float32 would round a bad value to a good one, and `debug_nans` would name no component.
-    shows_as_nan = real_dtype() == np.float64 and not jax.debug_nans.value
+    shows_as_nan = is_float64() and not jax.debug_nans.value
     return shows_as_nan and compiled.forest.size < _QUICK_NODES_PER_ROW * len(rows)
 
 
