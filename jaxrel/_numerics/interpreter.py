@@ -29,13 +29,31 @@ def run(arithmetic: Arithmetic, circuit: Circuit | Unrolled, inputs: Rows) -> An
     """The outputs, of shape (outputs, ...)."""
     if isinstance(circuit, Unrolled):
         return unrolled(arithmetic, circuit, inputs)
-    batch = batch_shape(inputs)
-    inputs = stacked(inputs).reshape(len(inputs), math.prod(batch))
+    # The product, which XLA drops, puts the inputs on the mesh of a `jax.set_mesh`.
+    inputs = jnp.multiply(stacked(inputs), 1)
+    sharding, batch = jax.typeof(inputs).sharding, inputs.shape[1:]
+    if any(sharding.spec):
+        return _on_each_device(arithmetic, circuit, inputs)
     if not inputs.size:
         return arithmetic.constant(jnp.zeros((len(circuit.outputs), *batch), inputs.dtype))
-    # The product, which XLA drops, puts the inputs on the mesh of a `jax.set_mesh`.
-    outputs = _interpreter(arithmetic)(circuit, inputs * 1)
+    # Registers must be made on the mesh of the inputs.
+    with jax.sharding.use_abstract_mesh(sharding.mesh):
+        outputs = _interpreter(arithmetic)(circuit, inputs.reshape(len(inputs), -1))
     return jax.tree.map(lambda array: array.reshape(len(array), *batch), outputs)
+
+
+def _on_each_device(arithmetic: Arithmetic, circuit: Circuit, inputs: Array) -> Any:
+    """For inputs that are split along explicit mesh axes: each device takes its own cases."""
+    sharding = jax.typeof(inputs).sharding
+    mesh, cases = sharding.mesh, jax.P(None, *sharding.spec[1:])
+    each = jax.shard_map(
+        functools.partial(run, arithmetic),
+        mesh=mesh,
+        in_specs=(jax.P(), cases),
+        out_specs=cases,
+        axis_names=set(mesh.explicit_axes),
+    )
+    return each(circuit, jax.reshard(inputs, jax.NamedSharding(mesh, cases)))
 
 
 def on_all_cores(

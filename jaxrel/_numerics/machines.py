@@ -11,7 +11,7 @@ from jaxrel._checks import poisoned
 from jaxrel._numerics.arithmetic import Arithmetic, Rows
 from jaxrel._numerics.circuit import DESTINATION, FACTORS, LENGTH, Circuit, Unrolled
 from jaxrel._numerics.native import native_loop
-from jaxrel._numerics.terms import CONSTANTS, FAN_IN
+from jaxrel._numerics.terms import CONSTANTS, FAN_IN, ZERO
 
 
 def unrolled(arithmetic: Arithmetic, circuit: Unrolled, inputs: Rows) -> Any:
@@ -76,7 +76,8 @@ def in_steps(arithmetic: Arithmetic, lanes: int, circuit: Circuit, inputs: Array
     def step(registers: Any, span: Array) -> tuple[Any, None]:
         rows = lax.dynamic_slice_in_dim(circuit.table, span[0], circuit.width)
         used = places < span[1]
-        results = arithmetic.combine([_gather(registers, x) for x in rows.T[FACTORS:] * used[None]])
+        factors = jnp.where(used[None], rows.T[FACTORS:], ZERO)
+        results = arithmetic.combine([_gather(registers, x) for x in factors])
         target = jnp.where(used, rows[:, DESTINATION], circuit.registers + places)
         return jax.tree.map(
             lambda x, new: x.at[target].set(new, mode="drop", unique_indices=True),

@@ -45,7 +45,13 @@ def under_a_mesh(p):
         return VOTE.reliability(np.tile(p, (30, 1)).T)
 
 
+def with_strict_types(p):
+    with jax.numpy_dtype_promotion("strict"):
+        return vote(p)
+
+
 SETTINGS = {
+    "with strict types": with_strict_types,
     "under a mesh": under_a_mesh,
     "constant inputs": lambda p: jax.jit(lambda: VOTE.reliability(np.tile(p, (30, 1)).T))(),
     "in a loop": lambda p: lax.map(vote, p),
@@ -75,18 +81,22 @@ def test_the_loop_is_one_kernel_only_for_a_tested_compiler(monkeypatch):
 
 ON_TWO_DEVICES = """
 import jax, numpy as np
-from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, NamedSharding
 from jaxrel import blocks
 
 jax.config.update("jax_enable_x64", True)
 vote = blocks.k_of_n(12, *range(30)).reliability
-mesh, rows = jax.make_mesh((2,), ("cases",), (AxisType.Auto,)), PartitionSpec("cases")
-p = np.tile(np.linspace(0.1, 0.9, 400), (30, 1)).T
-for run in (
-    jax.jit(vote, in_shardings=NamedSharding(mesh, rows)),
-    jax.jit(jax.shard_map(vote, mesh=mesh, in_specs=rows, out_specs=rows)),
+auto, explicit = (jax.make_mesh((2,), ("cases",), (x,)) for x in (AxisType.Auto, AxisType.Explicit))
+p, rows = np.tile(np.linspace(0.1, 0.9, 400), (30, 1)).T, jax.P("cases")
+for run, mesh, spec in (
+    (vote, auto, rows),
+    (jax.shard_map(vote, mesh=auto, in_specs=rows, out_specs=rows), auto, rows),
+    (vote, explicit, rows),
+    (vote, explicit, jax.P(None, "cases")),
+    (jax.vmap(vote), explicit, rows),
+    (lambda p: jax.grad(lambda p: vote(p).sum())(p)[:, 0], explicit, rows),
 ):
-    print(*run(p).tolist())
+    print(*jax.jit(run)(jax.device_put(p, NamedSharding(mesh, spec))).tolist())
 """
 
 
@@ -95,7 +105,8 @@ def test_a_batch_that_is_split_between_devices():
     command, environment = [sys.executable, "-c", ON_TWO_DEVICES], {"XLA_FLAGS": flags}
     done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    close([line.split() for line in done.stdout.splitlines()], [binomial(P)] * 2)
+    expected = [binomial(P)] * 5 + [stats.binom.pmf(11, 29, P)]
+    close([line.split() for line in done.stdout.splitlines()], expected)
 
 
 def test_the_accelerator_program_gives_the_same_values():
