@@ -1,5 +1,6 @@
 """Lifetimes that are made of other lifetimes."""
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxrel._checks import poisoned
@@ -16,11 +17,13 @@ class Composite(Lifetime):
     @of_time
     def hazard(self, t: Array) -> Array:
         """h(t) = f(t) / R(t); NaN where it rests on a standby past a cumulative hazard of 1e4."""
-        resolved = self._is_resolved(t)
-        return self._hazard(t) if resolved is None else poisoned(self._hazard(t), resolved)
+        return poisoned(*self._vouched_hazard(t))
 
-    def _is_resolved(self, t: Array) -> Array | None:
-        """Whether every convolution that the hazard depends on is accurate; None if it has none."""
+    def _hazard(self, t: Array) -> Array:
+        return self._vouched_hazard(t)[0]
+
+    def _vouched_hazard(self, t: Array) -> tuple[Array, Array]:
+        """The hazard, and whether every convolution that it depends on is accurate."""
         raise NotImplementedError
 
     def _prepared(self) -> Lifetime:
@@ -38,5 +41,8 @@ def prepared(lifetime: Lifetime) -> Lifetime:
     return lifetime._prepared() if isinstance(lifetime, Composite) else lifetime
 
 
-def is_resolved(lifetime: Lifetime, t: Array) -> Array | None:
-    return lifetime._is_resolved(t) if isinstance(lifetime, Composite) else None
+def vouched_hazard(lifetime: Lifetime, t: Array) -> tuple[Array, Array]:
+    if isinstance(lifetime, Composite):
+        return lifetime._vouched_hazard(t)
+    hazard = lifetime._hazard(t)
+    return hazard, jnp.ones_like(hazard, bool)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxrel._numerics.arithmetic import Arithmetic
 from jaxrel._numerics.interpreter import run
@@ -15,7 +15,7 @@ from jaxrel._numerics.scaled import Scaled, exp_of_minus, largest_argument, sum_
 from jaxrel._numerics.special import one_minus_exp
 from jaxrel._pytree import static
 from jaxrel.blocks._compiled import Compiled
-from jaxrel.blocks._composite import Composite, is_resolved, prepared
+from jaxrel.blocks._composite import Composite, prepared, vouched_hazard
 from jaxrel.blocks._inputs import for_each
 from jaxrel.blocks._system import describe, models_by_name, require_monotone
 from jaxrel.lifetimes import Lifetime
@@ -56,19 +56,13 @@ class SystemLifetime(Composite):
         parts = for_each(lambda part: part._cumulative_hazard(t), self._parts())
         return _cumulative_hazard(self.structure._compiled, parts)
 
-    def _hazard(self, t: Array) -> Array:
-        parts, rates = for_each(lambda x: (x._cumulative_hazard(t), x._hazard(t)), self._parts())
+    def _vouched_hazard(self, t: Array) -> tuple[Array, Array]:
+        parts, rates, accurate = for_each(
+            lambda part: (part._cumulative_hazard(t), *vouched_hazard(part, t)), self._parts()
+        )
         weights, in_range = _weights(self.structure._compiled.critical_and_works, parts)
-        return jnp.where(in_range, _weighted(weights, parts, rates), jnp.nan)
-
-    def _is_resolved(self, t: Array) -> Array | None:
-        marks = {row: is_resolved(part, t) for row, part in enumerate(self._parts())}
-        marks = {row: mark for row, mark in marks.items() if mark is not None}
-        if not marks:
-            return None
-        parts = for_each(lambda part: part._cumulative_hazard(t), self._parts())
-        weights, _ = _weights(self.structure._compiled.critical_and_works, lax.stop_gradient(parts))
-        return jnp.all(jnp.array([mark | (weights[row] == 0) for row, mark in marks.items()]), 0)
+        hazard = jnp.where(in_range, _weighted(weights, parts, rates), jnp.nan)
+        return hazard, jnp.all(accurate | (weights == 0), axis=0)
 
     def _kinks(self) -> tuple[Any, ...]:
         return tuple(kink for part in self._parts() for kink in part._kinks())

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel.blocks._composite import Composite, is_resolved, prepared
+from jaxrel.blocks._composite import Composite, prepared, vouched_hazard
 from jaxrel.blocks._convolution import Sum, Table, landmarks
 from jaxrel.blocks._inputs import for_each
 from jaxrel.lifetimes import Lifetime
@@ -46,13 +46,11 @@ class ColdStandby(Composite):
     def _cumulative_hazard(self, t: Array) -> Array:
         return self._prepared()._cumulative_hazard(t)
 
-    def _hazard(self, t: Array) -> Array:
-        return self._prepared()._hazard(t)
-
-    def _is_resolved(self, t: Array) -> Array | None:
+    def _vouched_hazard(self, t: Array) -> tuple[Array, Array]:
         if len(self.units) == 1:
-            return is_resolved(self.units[0], t)
-        return self._cumulative_hazard(t) <= _MOST_RESOLVED
+            return vouched_hazard(self.units[0], t)
+        total = self._prepared()
+        return total._hazard(t), total._cumulative_hazard(t) <= _MOST_RESOLVED
 
     def _log_density(self, t: Array) -> Array:
         return self._prepared()._log_density(t)
