@@ -4,7 +4,7 @@ import functools
 import math
 import os
 import threading
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -46,8 +46,7 @@ def run_all(
 
     with ThreadPoolExecutor(len(workers), "jaxrel") as pool:
         try:
-            for future in [pool.submit(serve, device) for device in workers]:
-                future.result()
+            list(_map(pool, serve, workers))
         finally:
             stopped.set()
 
@@ -81,7 +80,17 @@ def by_columns(
     def joined(*pieces: np.ndarray) -> Any:
         return jax.device_put(np.concatenate(pieces).reshape(*batch, *pieces[0].shape[1:]))
 
-    return jax.tree.map(joined, *_standing_pool().map(solve, range(0, count, size)))
+    return jax.tree.map(joined, *_map(_standing_pool(), solve, range(0, count, size)))
+
+
+def _map(
+    pool: ThreadPoolExecutor, function: Callable[[Any], Any], items: Sequence[Any]
+) -> Iterator[Any]:
+    try:
+        return pool.map(function, items)
+    except RuntimeError:
+        # Pools take no work once the main thread has ended. Errors of `function` come later.
+        return map(function, items)
 
 
 @functools.cache
