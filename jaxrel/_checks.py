@@ -66,6 +66,10 @@ def is_one(totals: Any) -> Any:
     return abs(totals - 1) <= 2e-6
 
 
+def is_distribution(values: Any) -> Any:
+    return (values >= 0).all() & is_one(values.sum())
+
+
 def require_rates(values: Any, place: Place) -> None:
     if not is_traced(values):
         require(is_rate(values), values, place, "a rate must be finite and at least 0.")

@@ -24,11 +24,10 @@ def _prepared(
 ) -> tuple[Array, Array, Array]:
     """Checked arrays. With `absorbing`, the states of weight 1 are never left."""
     rates, start, weights = (array.astype(real_dtype()) for array in (rates, start, weights))
-    total = start.sum()
-    ok = all_true(_checks.is_rate(rates), start >= 0, _checks.is_one(total), jnp.isfinite(weights))
+    ok = all_true(_checks.is_rate(rates), _checks.is_distribution(start), jnp.isfinite(weights))
     if absorbing:
         rates = rates * (1 - weights[pattern.on_device()[0]])
-    return poisoned(rates, ok), poisoned(start / total, ok), poisoned(weights, ok)
+    return poisoned(rates, ok), poisoned(start / start.sum(), ok), poisoned(weights, ok)
 
 
 def _matrix(pattern: Pattern, rates: Array) -> Array:

@@ -57,13 +57,13 @@ class Matrices(NamedTuple):
 
     def is_valid(self) -> Any:
         rates = off_diagonal(self.transfers), off_diagonal(self.recovery), self.resume
-        shares = self.start, self.restart, self.recovery_entry
+        shares = self.restart, self.recovery_entry
         routed = self.routed()
         return _matrices.all_true(
             *map(_checks.is_rate, (*rates, *shares, self.primary, self.secondary)),
             _checks.is_probability(self.primary_on_transfer),
             _checks.is_probability(self.secondary_on_transfer),
-            _checks.is_one(self.start.sum()),
+            _checks.is_distribution(self.start),
             _checks.is_one(routed) | (routed == 0),
             self.primary_rates() * (routed == 0) == 0,
             _matrices.has_way_out(self.recovery, self.resume.sum(1)),

@@ -164,8 +164,7 @@ class PhaseType(Lifetime):
         ok = _matrices.all_true(
             _checks.is_rate(rates),
             _checks.is_rate(exits),
-            start >= 0,
-            _checks.is_one(total),
+            _checks.is_distribution(start),
             _matrices.has_way_out(rates, exits),
         )
         return _durations.Phases(*(poisoned(x, ok) for x in (rates, exits, start / total)))

@@ -102,8 +102,7 @@ class FailureProcess(FailureMeasures):
         ok = _matrices.all_true(
             _checks.is_rate(silent),
             _checks.is_rate(self.failures),
-            self.start >= 0,
-            _checks.is_one(total),
+            _checks.is_distribution(self.start),
             _checks.is_probability(self.up),
         )
         start = poisoned(self.start / total, ok)
