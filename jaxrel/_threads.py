@@ -15,8 +15,9 @@ from jaxrel._precision import is_float64
 
 Span = TypeVar("Span")
 
-# A thread copies at most this many cases at a time.
-_MOST_COLUMNS = 8192
+# A thread takes about this many numbers at a time: larger copies need fresh pages of memory.
+PIECE_ENTRIES = 2**20
+_LEAST_COLUMNS = 8192
 
 
 def cores() -> int:
@@ -59,7 +60,8 @@ def by_columns(
     `function` takes an array (rows, cases), and gives arrays whose first axis is the case.
     """
     count, float64 = math.prod(batch), is_float64()
-    pieces_per_thread = math.ceil(count / (threads * _MOST_COLUMNS))
+    columns = max(PIECE_ENTRIES // len(rows), _LEAST_COLUMNS)
+    pieces_per_thread = math.ceil(count / (threads * columns))
     size = math.ceil(count / (threads * pieces_per_thread))
     if isinstance(rows, tuple):
         rows = [(x if x.shape == batch else np.broadcast_to(x, batch)).reshape(-1) for x in rows]
@@ -69,11 +71,11 @@ def by_columns(
     def solve(first: int) -> Any:
         # The last piece overlaps the one before, so that all share one compiled shape.
         start = min(first, count - size)
-        piece = _aligned(len(rows), size)
         if isinstance(rows, list):
+            piece = _aligned(len(rows), size)
             np.concatenate([row[start : start + size] for row in rows], out=piece.reshape(-1))
         else:
-            piece[:] = rows[:, start : start + size]
+            piece = rows[:, start : start + size]
         with jax.enable_x64(float64):
             return jax.tree.map(lambda array: np.asarray(array)[first - start :], function(piece))
 

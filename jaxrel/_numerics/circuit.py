@@ -1,5 +1,6 @@
 """Arithmetic circuits in which every operation is a short sum of products, built on the host."""
 
+from collections.abc import Sized
 from typing import Any
 
 import jax
@@ -24,6 +25,10 @@ from jaxrel._pytree import Pytree, static
 
 # Up to this many operations with one output are compiled as they stand, into one fused kernel.
 _MAX_UNROLLED = 40
+# Past this many, that kernel takes longer to compile than the loop, and soon far longer.
+_MAX_UNROLLED_IN_BULK = 220
+# Unrolled code checks every input, needed or not.
+_MAX_UNROLLED_INPUTS = 156
 # Substitution takes 2 µs an operation, which past this many would delay a first answer.
 _MAX_SUBSTITUTED = 1_000_000
 # The columns of a program.
@@ -118,6 +123,23 @@ class CircuitBuilder:
         return _program(terms, wanted, fixed)
 
 
+def in_bulk(circuit: Circuit | Unrolled, inputs: int) -> Circuit | Unrolled:
+    """The form for many cases. Unrolled, it is faster, but shares its code with no other."""
+    if isinstance(circuit, Unrolled) or not _can_unroll(inputs, circuit.outputs):
+        return circuit
+    if (count := int(circuit.length)) > _MAX_UNROLLED_IN_BULK:
+        return circuit
+    return _unrolled(np.asarray(circuit.table)[:count], np.asarray(circuit.outputs))
+
+
+def _can_unroll(inputs: int, outputs: Sized) -> bool:
+    return len(outputs) == 1 and inputs <= _MAX_UNROLLED_INPUTS
+
+
+def _unrolled(table: np.ndarray, outputs: np.ndarray) -> Unrolled:
+    return Unrolled(tuple(map(tuple, table.tolist())), outputs.item())
+
+
 def _program(terms: np.ndarray, outputs: np.ndarray, fixed: int) -> Circuit | Unrolled:
     order, level, register, registers = scheduled(terms, outputs, fixed)
     count = len(order)
@@ -127,9 +149,8 @@ def _program(terms: np.ndarray, outputs: np.ndarray, fixed: int) -> Circuit | Un
         sums, lines = terms.take(order[rows], axis=0), table[:count][rows]
         lines[:, DESTINATION], lines[:, LENGTH] = register[order[rows]], lengths(sums).clip(1)
         lines[:, FACTORS:] = register.take(sums).reshape(len(sums), -1)
-    # Unrolled code checks every input, needed or not.
-    if count <= _MAX_UNROLLED and len(outputs) == 1 and fixed <= 4 * _MAX_UNROLLED:
-        return Unrolled(tuple(map(tuple, table[:count].tolist())), int(register[outputs[0]]))
+    if count <= _MAX_UNROLLED and _can_unroll(fixed - len(CONSTANTS), outputs):
+        return _unrolled(table[:count], register[outputs])
     firsts = np.flatnonzero(place_in_run(level) % width == 0)
     steps = np.zeros(((len(firsts) // 16 + 1) * 16, 2), np.int32)
     steps[: len(firsts)] = np.column_stack([firsts, np.diff(firsts, append=count)])

@@ -14,7 +14,7 @@ from jaxrel._checks import is_traced
 from jaxrel._numerics.arithmetic import Arithmetic, Rows, batch_shape, stacked
 from jaxrel._numerics.circuit import Circuit, Unrolled
 from jaxrel._numerics.machines import in_order, in_steps, unrolled
-from jaxrel._threads import by_columns, cores
+from jaxrel._threads import PIECE_ENTRIES, by_columns, cores
 
 # Longer rows leave the cache, and much shorter ones are not vectorised.
 _CPU_LANES = 168
@@ -62,16 +62,22 @@ def on_all_cores(
     """A compiled `function(circuit, inputs)` whose results have the batch on their first axes."""
     if is_traced(inputs):
         return function(circuit, inputs)
+    batch = batch_shape(inputs)
+    threads = _useful_threads(circuit, inputs, math.prod(batch))
+    if threads > 1 and jax.default_backend() == "cpu":
+        work = functools.partial(function, circuit)
+        return by_columns(work, inputs, batch, min(threads, cores()))
     if isinstance(circuit, Circuit):
-        batch = batch_shape(inputs)
-        count = math.prod(batch)
-        threads = min(count // _CPU_LANES, count * len(circuit.table) // _THREAD_WORK)
-        if threads > 1 and jax.default_backend() == "cpu":
-            work = functools.partial(function, circuit)
-            return by_columns(work, inputs, batch, min(threads, cores()))
         inputs = stacked(inputs)
     # JAX may read the caller's arrays in place, and the caller may change them next.
     return jax.block_until_ready(function(circuit, inputs))
+
+
+def _useful_threads(circuit: Circuit | Unrolled, inputs: Rows, count: int) -> int:
+    if isinstance(circuit, Circuit):
+        return min(count // _CPU_LANES, count * len(circuit.table) // _THREAD_WORK)
+    # XLA shares unrolled code among the cores itself, but first copies a table of cases whole.
+    return 1 if isinstance(inputs, tuple) else inputs.size // PIECE_ENTRIES
 
 
 @functools.cache

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable, Hashable
 from typing import Any
 
-from jaxrel._numerics.circuit import Circuit, Unrolled
+from jaxrel._numerics.circuit import Circuit, Unrolled, in_bulk
 from jaxrel.blocks._diagram import MAX_NODES
 from jaxrel.blocks._forest import Forest, build_forest
 from jaxrel.blocks._formulas import Formulas
@@ -45,6 +45,14 @@ class Compiled:
     @functools.cached_property
     def fails(self) -> Circuit | Unrolled:
         return self._circuit(lambda f: [f.fails])
+
+    @functools.cached_property
+    def works_in_bulk(self) -> Circuit | Unrolled:
+        return in_bulk(self.works, 2 * len(self.components))
+
+    @functools.cached_property
+    def fails_in_bulk(self) -> Circuit | Unrolled:
+        return in_bulk(self.fails, 2 * len(self.components))
 
     @functools.cached_property
     def works_and_fails(self) -> Circuit | Unrolled:

@@ -1,7 +1,8 @@
 """The probability that a structure works or fails, with derivatives as accurate as the value."""
 
 import functools
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,18 +10,25 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel._checks import is_probability, is_traced
-from jaxrel._numerics.arithmetic import Arithmetic, Rows, stacked
+from jaxrel._numerics.arithmetic import Arithmetic, Rows, batch_shape, stacked
 from jaxrel._numerics.interpreter import on_all_cores, run
 from jaxrel.blocks._compiled import Compiled
+
+_BULK = 10_000
 
 
 def _sum_of_products(factors: Sequence[Array]) -> Array:
     return functools.reduce(jnp.add, map(jnp.multiply, factors[::2], factors[1::2]))
 
 
-FROM_WORKING = Arithmetic(jnp.asarray, lambda p: (p, 1 - p), is_probability, _sum_of_products)
-FROM_FAILED = Arithmetic(jnp.asarray, lambda q: (1 - q, q), is_probability, _sum_of_products)
-FROM_BOTH = Arithmetic(jnp.asarray, lambda x: (x,), lambda x: ~jnp.isnan(x), _sum_of_products)
+def _loading(load: Callable[[Array], Sequence[Array]], accepts: Any) -> Arithmetic:
+    # Without `abs`, XLA rewrites (1 − x) + c as (1 + c) − x, which loses a small constant c.
+    return Arithmetic(jnp.asarray, lambda x: [*map(abs, load(x))], accepts, _sum_of_products)
+
+
+FROM_WORKING = _loading(lambda p: (p, 1 - p), is_probability)
+FROM_FAILED = _loading(lambda q: (1 - q, q), is_probability)
+FROM_BOTH = _loading(lambda x: (x,), lambda x: ~jnp.isnan(x))
 
 _run = jax.jit(run, static_argnums=0)
 
@@ -36,7 +44,11 @@ def slopes(compiled: Compiled, arithmetic: Arithmetic, given: Rows) -> Array:
 
 
 def _value(compiled: Compiled, arithmetic: Arithmetic, failed: bool, given: Rows) -> Array:
-    circuit = compiled.fails if failed else compiled.works
+    # Under a trace, a `vmap` may hide any number of cases.
+    if is_traced(given) or math.prod(batch_shape(given)) >= _BULK:
+        circuit = compiled.fails_in_bulk if failed else compiled.works_in_bulk
+    else:
+        circuit = compiled.fails if failed else compiled.works
     return on_all_cores(functools.partial(_only, arithmetic), circuit, given)
 
 

@@ -12,8 +12,8 @@ from jaxrel import blocks, studies
 from jaxrel.blocks import and_gate, not_gate, or_gate
 from tests.blocks.oracles import bridge, close
 
-VOTE = blocks.k_of_n(6, *range(14))
-VOTES = {"unrolled": (2, blocks.k_of_n(2, *range(3))), "interpreted": (6, VOTE)}
+VOTE = blocks.k_of_n(16, *range(40))
+VOTES = {"unrolled": (2, blocks.k_of_n(2, *range(3))), "interpreted": (16, VOTE)}
 
 
 def exactly(k, p):
@@ -99,12 +99,12 @@ def test_transforms(kind):
     close(jax.jit(jax.vmap(system.importance))(1 - few).birnbaum.array, gradients)
 
     def curvature(i, j):
-        others = np.delete(few[1], [i, j])
+        others = np.delete(few[0], [i, j])
         return (exactly(k - 2, others) - exactly(k - 1, others)) * (i != j)
 
     expected = [[curvature(i, j) for i in range(n)] for j in range(n)]
     for outer in (jax.jacfwd, jax.jacrev):
-        hessian = jax.jit(outer(jax.grad(system.reliability)))(few[1])
+        hessian = jax.jit(outer(jax.grad(system.reliability)))(few[0])
         np.testing.assert_allclose(hessian, expected, atol=1e-15)
 
 
@@ -159,6 +159,6 @@ def test_nor_with_components_that_do_not_matter():
 def test_float32_keeps_its_own_precision(monkeypatch):
     monkeypatch.setattr("jaxrel._precision._warned", True)
     with jax.enable_x64(False):
-        value = VOTE.unreliability(np.full(14, 1e-3))
+        value = VOTE.unreliability(np.full(40, 0.05))
     assert value.dtype == np.float32
-    close(value, stats.binom.sf(8, 14, 1e-3), 1e-5)
+    close(value, stats.binom.sf(24, 40, 0.05), 1e-5)

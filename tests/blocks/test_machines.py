@@ -16,16 +16,16 @@ from jaxrel._numerics import interpreter, machines, native
 from jaxrel.blocks._probability import FROM_WORKING
 from tests.blocks.oracles import bridge, close, grid
 
-VOTE = blocks.k_of_n(12, *range(30))
+VOTE = blocks.k_of_n(16, *range(40))
 P = np.linspace(0.1, 0.9, 400)
 
 
 def vote(p):
-    return VOTE.reliability(jnp.broadcast_to(p[..., None], (*p.shape, 30)))
+    return VOTE.reliability(jnp.broadcast_to(p[..., None], (*p.shape, 40)))
 
 
 def binomial(p):
-    return stats.binom.sf(11, 30, p)
+    return stats.binom.sf(15, 40, p)
 
 
 @pytest.mark.parametrize("shape", [(), (3,), (169,), (2, 0)])
@@ -42,7 +42,7 @@ def without_jit(p):
 
 def under_a_mesh(p):
     with jax.set_mesh(jax.make_mesh((1,), ("cases",))):
-        return VOTE.reliability(np.tile(p, (30, 1)).T)
+        return VOTE.reliability(np.tile(p, (40, 1)).T)
 
 
 def with_strict_types(p):
@@ -53,7 +53,7 @@ def with_strict_types(p):
 SETTINGS = {
     "with strict types": with_strict_types,
     "under a mesh": under_a_mesh,
-    "constant inputs": lambda p: jax.jit(lambda: VOTE.reliability(np.tile(p, (30, 1)).T))(),
+    "constant inputs": lambda p: jax.jit(lambda: VOTE.reliability(np.tile(p, (40, 1)).T))(),
     "in a loop": lambda p: lax.map(vote, p),
     "in a branch": jax.jit(lambda p: lax.cond(p[0] > 0, vote, jnp.zeros_like, p)),
     "without jit": without_jit,
@@ -85,9 +85,9 @@ from jax.sharding import AxisType, NamedSharding
 from jaxrel import blocks
 
 jax.config.update("jax_enable_x64", True)
-vote = blocks.k_of_n(12, *range(30)).reliability
+vote = blocks.k_of_n(16, *range(40)).reliability
 auto, explicit = (jax.make_mesh((2,), ("cases",), (x,)) for x in (AxisType.Auto, AxisType.Explicit))
-p, rows = np.tile(np.linspace(0.1, 0.9, 400), (30, 1)).T, jax.P("cases")
+p, rows = np.tile(np.linspace(0.1, 0.9, 400), (40, 1)).T, jax.P("cases")
 for run, mesh, spec in (
     (vote, auto, rows),
     (jax.shard_map(vote, mesh=auto, in_specs=rows, out_specs=rows), auto, rows),
@@ -105,7 +105,7 @@ def test_a_batch_that_is_split_between_devices():
     command, environment = [sys.executable, "-c", ON_TWO_DEVICES], {"XLA_FLAGS": flags}
     done = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    expected = [binomial(P)] * 5 + [stats.binom.pmf(11, 29, P)]
+    expected = [binomial(P)] * 5 + [stats.binom.pmf(15, 39, P)]
     close([line.split() for line in done.stdout.splitlines()], expected)
 
 
@@ -118,7 +118,8 @@ def test_the_accelerator_program_gives_the_same_values():
 
 def test_a_large_batch_is_shared_among_threads(monkeypatch):
     monkeypatch.setattr(interpreter, "cores", lambda: 3)
-    monkeypatch.setattr("jaxrel._threads._MOST_COLUMNS", 600)
+    monkeypatch.setattr("jaxrel._threads.PIECE_ENTRIES", 1)
+    monkeypatch.setattr("jaxrel._threads._LEAST_COLUMNS", 600)
     q = np.random.default_rng(0).uniform(0.3, 0.7, (23, 139, 100))
     q[..., 0], q[..., 1] = 0.5, q[0, :, 1]
     exactly = np.eye(1, 101)
@@ -129,6 +130,30 @@ def test_a_large_batch_is_shared_among_threads(monkeypatch):
     by_name = dict(enumerate(q.transpose(2, 0, 1))) | {0: 0.5, 1: q[0, :, 1]}
     close(system.unreliability(by_name), expected)
     close(jax.jit(lambda: system.unreliability(by_name))(), expected)
+
+
+def test_a_middling_circuit_is_unrolled_for_many_cases_only():
+    system, p = blocks.k_of_n(9, *range(22)), np.resize(P, 100_003)
+    expected, table = stats.binom.sf(8, 22, p), np.repeat(p[:, None], 22, axis=1)
+    close(system.reliability(table[:5]), expected[:5])
+    assert "works_in_bulk" not in vars(system._compiled)
+    close(system.reliability(table), expected)
+    close(system.unreliability(dict.fromkeys(range(22), p)), stats.binom.sf(13, 22, p))
+    assert "while" not in jax.jit(system.reliability).lower(table[0]).as_text()
+    table[-1, -1] = -0.5
+    with pytest.raises(ValueError, match="reliability of 21"):
+        system.reliability(table)
+
+
+def test_a_tiny_constant_survives_the_compiler():
+    """XLA would turn (1 − x) + c into (1 + c) − x."""
+    measures = (
+        lambda x: blocks.series("a", "b").unreliability({"a": 1e-20, "b": 1 - x}),
+        lambda x: blocks.parallel("a", "b").reliability({"a": 1e-20, "b": 1 - x}),
+        lambda x: blocks.or_gate("a", blocks.not_gate("b")).unreliability({"a": 1e-20, "b": x}),
+    )
+    for measure in measures:
+        close(jax.jit(measure)(np.array([1, 1 - 2**-45])), [1e-20, 1e-20 + 2**-45])
 
 
 @pytest.mark.parametrize("bad", [1 + 1e-15, -1e-300, np.nan, np.inf])
