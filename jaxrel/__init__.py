@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from jaxrel._lazy import on_first_use
 from jaxrel._precision import PrecisionWarning
 
-__version__ = "0.1.1"
+__version__ = "0.1.2"
 
 __all__ = [
     "PrecisionWarning",

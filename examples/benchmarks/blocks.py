@@ -160,11 +160,12 @@ def compare(case: Case, vectors: int) -> None:
         difference = harness.check(ours.result[:count], theirs.result, 1e-11)
         scaled = harness.Timing(theirs.result, theirs.first, theirs.best * vectors / count)
         harness.report(f"{vectors} vectors, {name}", ours, peer_name, scaled, difference)
-    for batch in (columns.T[0].copy(), columns.T[:IMPORTANCE_VECTORS].copy()):
-        time_importances(system, batch)
+    time_importances(system, columns.T[0].copy())
+    ours = time_importances(system, columns.T[:IMPORTANCE_VECTORS].copy())
+    time_birnbaum(ours, peer, times[:IMPORTANCE_VECTORS])
 
 
-def time_importances(system: blocks.Structure, q: np.ndarray) -> None:
+def time_importances(system: blocks.Structure, q: np.ndarray) -> harness.Timing:
     work = {"value": lambda: system.unreliability(q), "all": lambda: system.importance(q)}
     value, everything = harness.race(work, rounds=4).values()
     harness.check(everything.result.unreliability, value.result, 1e-13)
@@ -172,6 +173,19 @@ def time_importances(system: blocks.Structure, q: np.ndarray) -> None:
         f"all importances, shape {q.shape}: {everything.best * 1e3:.4g} ms (build and compile "
         f"{everything.compile:.2f} s), or {everything.best / value.best:.1f} evaluations"
     )
+    return everything
+
+
+def time_birnbaum(ours: harness.Timing, peer: Any, times: np.ndarray) -> None:
+    """RePyability's one measure beside our five. It can take minutes, so it runs once."""
+    by_name, seconds = timed(lambda: peer.birnbaum_importance(times))
+    found = ours.result.birnbaum
+    theirs = np.column_stack([by_name[name] for name in found])
+    # It subtracts, so only its absolute error is small.
+    harness.check(1 + found.array, 1 + theirs, 1e-13)
+    difference = harness.check(found.array, theirs, np.inf)
+    timing = harness.Timing(theirs, seconds, seconds)
+    harness.report("all importances", ours, "RePyability's Birnbaum", timing, difference)
 
 
 def time_files(paths: list[Path]) -> None:
@@ -198,7 +212,7 @@ def main() -> None:
     if options.quick:
         cases += [vote_case(5, 10), grid_case(3)]
     else:
-        cases += [vote_case(50, 100), grid_case(6), grid_case(8)]
+        cases += [vote_case(50, 100), grid_case(4), grid_case(6), grid_case(8)]
     if options.trees:
         names = ("chinese",) if options.quick else TREES
         cases += [file_case(options.trees / f"{name}.xml") for name in names]
