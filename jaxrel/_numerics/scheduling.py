@@ -25,7 +25,8 @@ def scheduled(terms: np.ndarray, outputs: np.ndarray, fixed: int) -> Schedule:
 
     The outputs must need every sum.
     """
-    plans = (_plan(terms, outputs, level) for level in _levels(terms, outputs, fixed))
+    length = lengths(terms)
+    plans = (_plan(terms, length, outputs, level) for level in _levels(terms, outputs, fixed))
     _, order, level, last_use = min(plans, key=lambda plan: plan[0])
     register = np.arange(len(terms), dtype=np.int32)
     register[order] = fixed + _reused_registers(last_use)
@@ -42,13 +43,13 @@ def _levels(terms: np.ndarray, outputs: np.ndarray, fixed: int) -> tuple[np.ndar
 
 
 def _plan(
-    terms: np.ndarray, outputs: np.ndarray, level: np.ndarray
+    terms: np.ndarray, length: np.ndarray, outputs: np.ndarray, level: np.ndarray
 ) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
     """The most sums that are held at once, their order, and the level and last use of each."""
     order = np.flatnonzero(level).astype(np.int32)
     order = order[np.argsort(level[order], kind="stable")]
     window = np.arange(len(order)) // _WINDOW + level[order]
-    order = order[np.argsort(window * FAN_IN + lengths(terms)[order], kind="stable")]
+    order = order[np.argsort(window * FAN_IN + length[order], kind="stable")]
     last_use = _last_uses(terms, order, outputs)
     freed = np.bincount(last_use, minlength=len(order))[: len(order)]
     return np.cumsum(1 - freed).max(initial=0), order, level[order], last_use

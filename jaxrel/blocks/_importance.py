@@ -109,9 +109,7 @@ def importance(compiled: Compiled, failed: Rows) -> Importance:
 def _measures(circuit: Any, failed: Rows) -> list[Array]:
     failed = stacked(failed)
     outputs = run(FROM_FAILED, circuit, failed)
-    slope, probabilities = jnp.split(outputs, [len(failed)])
-    # An input of −0 must not turn a ratio to −∞.
-    if_failed, if_working, risk = jnp.split(abs(probabilities), [len(failed), 2 * len(failed)])
+    (slope, if_failed, if_working), risk = jnp.split(outputs[:-1], 3), outputs[-1:]
     # A constant ∞ keeps NaN out of the derivatives of the other entries.
     needed = (if_working == 0) & (risk > 0)
     reduction = jnp.where(needed, jnp.inf, risk / jnp.where(needed, 1, if_working))

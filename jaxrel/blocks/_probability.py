@@ -23,6 +23,7 @@ def _sum_of_products(factors: Sequence[Array]) -> Array:
 
 def _loading(load: Callable[[Array], Sequence[Array]], accepts: Any) -> Arithmetic:
     # Without `abs`, XLA rewrites (1 − x) + c as (1 + c) − x, which loses a small constant c.
+    # It also turns −0 to 0, so that no ratio of probabilities is −∞.
     return Arithmetic(jnp.asarray, lambda x: [*map(abs, load(x))], accepts, _sum_of_products)
 
 

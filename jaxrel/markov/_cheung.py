@@ -139,9 +139,9 @@ def _run(model: CheungModel, stop_at_failure: bool) -> tuple[Array, Array]:
     works, fails = (1 - given, given) if model.reliabilities is None else (given, 1 - given)
     totals = model.transfers.sum(1) + model.end
     ok = _matrices.all_true(
-        *(array >= 0 for array in (model.transfers, model.start, model.end, works, fails)),
+        *(array >= 0 for array in (model.transfers, model.end, works, fails)),
         _checks.is_one(totals),
-        _checks.is_one(model.start.sum()),
+        _checks.is_distribution(model.start),
         _matrices.has_way_out(model.transfers, model.end),
     )
     if not stop_at_failure:

@@ -98,14 +98,14 @@ def test_transforms(kind):
     close(jax.jit(jax.jacfwd(system.reliability))(few[0]), gradients[0])
     close(jax.jit(jax.vmap(system.importance))(1 - few).birnbaum.array, gradients)
 
-    def curvature(i, j):
-        others = np.delete(few[0], [i, j])
+    def curvature(x, i, j):
+        others = np.delete(x, [i, j])
         return (exactly(k - 2, others) - exactly(k - 1, others)) * (i != j)
 
-    expected = [[curvature(i, j) for i in range(n)] for j in range(n)]
+    expected = [[[curvature(x, i, j) for i in range(n)] for j in range(n)] for x in few[:2]]
     for outer in (jax.jacfwd, jax.jacrev):
-        hessian = jax.jit(outer(jax.grad(system.reliability)))(few[0])
-        np.testing.assert_allclose(hessian, expected, atol=1e-15)
+        hessian = jax.jit(outer(jax.grad(system.reliability)))
+        np.testing.assert_allclose([hessian(x) for x in few[:2]], expected, atol=1e-15)
 
 
 @pytest.mark.parametrize("kind", VOTES)
