@@ -6,9 +6,6 @@ import pytest
 
 EXHAUSTIVE = bool(os.environ.get("JAXREL_EXHAUSTIVE"))
 
-# The tests spend their time compiling, and XLA's older code generator takes a third less.
-if jax.__version__.startswith("0.10.") and not EXHAUSTIVE:
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

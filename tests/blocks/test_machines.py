@@ -12,7 +12,7 @@ from jax import lax
 from scipy import stats
 
 from jaxrel import blocks
-from jaxrel._numerics import interpreter, machines, native
+from jaxrel._numerics import machines
 from jaxrel.blocks._probability import FROM_WORKING
 from tests.blocks.oracles import bridge, close, grid
 
@@ -66,19 +66,6 @@ def test_settings(setting):
     close(SETTINGS[setting](P), binomial(P))
 
 
-def test_the_loop_is_one_kernel_only_for_a_tested_compiler(monkeypatch):
-    def is_marked(text):
-        return 'inlineable="false"' in text.replace(" ", "")
-
-    monkeypatch.setattr(native, "_LAST_TESTED_JAX", jax.__version_info__[:2])
-    assert is_marked(jax.jit(vote).lower(P).compile().as_text())
-    assert not is_marked(jax.export.export(jax.jit(vote))(P).mlir_module())
-    monkeypatch.setattr(native, "_LAST_TESTED_JAX", (0, 0))
-    ordinary = jax.jit(vote).lower(P[:7]).compile()
-    assert not is_marked(ordinary.as_text())
-    close(ordinary(P[:7]), binomial(P[:7]))
-
-
 ON_TWO_DEVICES = """
 import jax, numpy as np
 from jax.sharding import AxisType, NamedSharding
@@ -116,10 +103,7 @@ def test_the_accelerator_program_gives_the_same_values():
     close(found, [[0.9750463495770658, np.nan, 0.9750463495770658]])
 
 
-def test_a_large_batch_is_shared_among_threads(monkeypatch):
-    monkeypatch.setattr(interpreter, "cores", lambda: 3)
-    monkeypatch.setattr("jaxrel._threads.PIECE_ENTRIES", 1)
-    monkeypatch.setattr("jaxrel._threads._LEAST_COLUMNS", 600)
+def test_a_large_batch_in_every_layout():
     q = np.random.default_rng(0).uniform(0.3, 0.7, (23, 139, 100))
     q[..., 0], q[..., 1] = 0.5, q[0, :, 1]
     exactly = np.eye(1, 101)
@@ -132,14 +116,12 @@ def test_a_large_batch_is_shared_among_threads(monkeypatch):
     close(jax.jit(lambda: system.unreliability(by_name))(), expected)
 
 
-def test_a_middling_circuit_is_unrolled_for_many_cases_only():
+def test_very_many_cases():
     system, p = blocks.k_of_n(9, *range(22)), np.resize(P, 100_003)
     expected, table = stats.binom.sf(8, 22, p), np.repeat(p[:, None], 22, axis=1)
     close(system.reliability(table[:5]), expected[:5])
-    assert "works_in_bulk" not in vars(system._compiled)
     close(system.reliability(table), expected)
     close(system.unreliability(dict.fromkeys(range(22), p)), stats.binom.sf(13, 22, p))
-    assert "while" not in jax.jit(system.reliability).lower(table[0]).as_text()
     table[-1, -1] = -0.5
     with pytest.raises(ValueError, match="reliability of 21"):
         system.reliability(table)
@@ -157,7 +139,7 @@ def test_a_tiny_constant_survives_the_compiler():
 
 
 @pytest.mark.parametrize("bad", [1 + 1e-15, -1e-300, np.nan, np.inf])
-@pytest.mark.parametrize("system", [bridge(), VOTE], ids=["unrolled", "interpreted"])
+@pytest.mark.parametrize("system", [bridge(), VOTE], ids=["small", "large"])
 def test_one_bad_probability_in_a_large_batch_is_named(system, bad):
     q = np.full((3000, len(system.components)), 0.5)
     system.build()

@@ -6,7 +6,6 @@ import pytest
 from scipy import stats
 
 from jaxrel import markov
-from jaxrel._numerics.flow import Flow
 from tests.markov.measures import MEASURES
 from tests.markov.models import REGIMES, ledoux, random_matrices
 from tests.markov.oracle import Oracle
@@ -127,12 +126,9 @@ def test_float32_keeps_four_digits():
     np.testing.assert_allclose(np.array(found), np.array(expected, float), rtol=1e-4)
 
 
-@pytest.mark.parametrize(("components", "layout"), [(8, "tiles"), (3, "accelerator")])
-def test_batches_in_the_other_layouts(components, layout, monkeypatch):
-    """Larger models run in tiles, and on an accelerator the whole batch is one row of lanes."""
-    if layout == "accelerator":
-        chunk = Flow.chunk
-        monkeypatch.setattr(Flow, "chunk", lambda flow, on_cpu: chunk(flow, False))
+@pytest.mark.parametrize("components", [3, 20])
+def test_batches_of_small_and_of_larger_models(components):
+    """Small ones are solved side by side, and larger ones by matrix products."""
     cases = [random_matrices(seed, components=components)[0] for seed in range(150)]
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), *cases)
 

@@ -19,12 +19,11 @@ def formula(x, outputs):
 class Toy:
     outputs: int
     shapes = ((1, 2),)
-
-    def chunk(self, on_cpu):
-        return 2, 3
+    lanes = 6
+    in_core = None
 
     def value(self, inputs):
-        return formula(inputs[0][:, 0].swapaxes(0, 1), self.outputs).swapaxes(0, 1)
+        return formula(inputs[0][0], self.outputs)
 
     def pullback(self, inputs, cotangent):
         value, pull = jax.vjp(self.value, inputs)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from jaxrel._threads import cores
+from jaxrel._core import cores
 from jaxrel.studies._job import Job
 from tests.studies import programs
 

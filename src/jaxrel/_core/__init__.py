@@ -1,0 +1,19 @@
+"""The compiled CPU core: C++ forms of the three hot loops, and the ways to call them.
+
+The JAX code in `_numerics` defines what each loop computes, and runs wherever the core does not.
+"""
+
+from jaxrel._core.calls import CIRCUIT, EXPONENTIAL, UNIFORMIZATION, call, register_lowerings
+from jaxrel._core.library import backend, cores, leaving_cores_to, on_host
+
+__all__ = [
+    "CIRCUIT",
+    "EXPONENTIAL",
+    "UNIFORMIZATION",
+    "backend",
+    "call",
+    "cores",
+    "leaving_cores_to",
+    "on_host",
+    "register_lowerings",
+]

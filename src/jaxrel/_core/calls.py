@@ -1,0 +1,80 @@
+"""Call a kernel of the core: through XLA on traced arrays, and directly on concrete ones."""
+
+import functools
+import math
+import struct
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+from jax.typing import ArrayLike, DTypeLike
+
+from jaxrel._checks import is_traced
+from jaxrel._core.library import loaded
+
+EXPONENTIAL, UNIFORMIZATION, CIRCUIT = range(3)
+
+_TYPES = {np.dtype(name): code for code, name in enumerate(("int32", "float32", "float64"))}
+_CACHE_LINE = 64
+
+
+def call(
+    options: Sequence[int],
+    arguments: Sequence[ArrayLike],
+    shapes: Sequence[tuple[int, ...]],
+    dtype: DTypeLike,
+) -> Sequence[Any]:
+    """Results of these `shapes`: traced if any argument is, else NumPy arrays.
+
+    The first option names the kernel, whose C++ file says what the rest and the arguments are.
+    """
+    library = loaded()
+    assert library is not None
+    given = [np.array(options, np.int32), *arguments]
+    if is_traced(arguments):
+        types = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
+        return jax.ffi.ffi_call(library.target, types)(*given)
+    results = [_aligned(shape, np.dtype(dtype)) for shape in shapes]
+    arrays = [*(np.require(array, requirements="CA") for array in given), *results]
+    fields = [x for a in arrays for x in (a.ctypes.data, a.size, _TYPES[a.dtype])]
+    while True:
+        table = struct.pack(f"{len(fields)}q", *fields)
+        error = library.functions.jaxrel_run(table, len(given), len(results))
+        if error is None:
+            return results
+        # After Ctrl-C Python raises here, unless the program's own handler lets the work go on.
+        if error != b"interrupted":
+            kind = MemoryError if error == b"out of memory" else ValueError
+            raise kind(f"jaxrel's compiled core stopped: {error.decode()}.")
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array that starts on a cache line, which JAX takes over without a copy."""
+    memory = np.empty(math.prod(shape) * dtype.itemsize + _CACHE_LINE, np.uint8)
+    return np.ndarray(shape, dtype, memory.data, -memory.ctypes.data % _CACHE_LINE)
+
+
+def register_lowerings(
+    primitive: Primitive, in_jax: Callable[..., Any], in_core: Callable[..., Any]
+) -> None:
+    """Lower to the core on a CPU. An exported program must stand alone, so it gets pure JAX."""
+
+    @functools.lru_cache(maxsize=256)
+    def compiled(**options: Any) -> Callable[..., Any]:
+        return jax.jit(functools.partial(primitive.bind, **options))
+
+    def eagerly(*operands: Any, **options: Any) -> Any:
+        with jax.disable_jit(False):  # the primitive exists only in compiled form
+            return compiled(**options)(*operands)
+
+    def on_cpu(context: Any, *operands: Any, **options: Any) -> Any:
+        alone = context.module_context.lowering_parameters.for_export or loaded() is None
+        rule = mlir.lower_fun(in_jax if alone else in_core, primitive.multiple_results)
+        return rule(context, *operands, **options)
+
+    primitive.def_impl(eagerly)
+    mlir.register_lowering(primitive, mlir.lower_fun(in_jax, primitive.multiple_results))
+    mlir.register_lowering(primitive, on_cpu, platform="cpu")

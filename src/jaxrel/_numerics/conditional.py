@@ -1,0 +1,120 @@
+"""The state of a leaking chain, given that it has not yet leaked.
+
+The ladder carries its own scale, so the answer stays right long after the probability of not
+leaking has underflowed.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrel._numerics import elimination
+from jaxrel._numerics.flow import Flow, power_of_two
+from jaxrel._numerics.kernel import Arrays, Shapes, evaluate
+from jaxrel._numerics.ladder import Ladder, Multiply
+
+Rung = tuple[Array, Array, Array]  # exp(tA) / scale, the probability of having leaked, the scale
+
+
+@dataclasses.dataclass(frozen=True)
+class Conditional(Ladder):
+    """Inputs: the rates and the leaks, both times t; the start; the weights to average."""
+
+    states: int
+    outputs: int
+
+    @property
+    def flow(self) -> Flow:
+        return Flow(self.states, terms=1, counts=True)
+
+    @property
+    def shapes(self) -> Shapes:
+        return (*self.flow.shapes, (1, self.states), (self.states, self.outputs))
+
+    @property
+    def lanes(self) -> int:
+        return self.flow.lanes
+
+    def plan(self, inputs: Arrays) -> tuple[Array, Any]:
+        fastest = self.flow.fastest(inputs)
+        depth = self.flow.depth(fastest)
+        return depth[None], (power_of_two(-depth), fastest, inputs[2].swapaxes(0, 1)[None])
+
+    def bottom(self, inputs: Arrays, plan: Any, product: Multiply) -> Rung:
+        length, fastest, _ = plan
+        matrix = self.flow.first_step(inputs, length, fastest, product)
+        return matrix[..., :-1, :], matrix[..., -1:, :], jnp.ones_like(length)[None]
+
+    def step(self, level: Array, rung: Rung, plan: Any, product: Multiply) -> Rung:
+        matrix, leaked, scale = rung
+        start, limits = plan[2], np.finfo(matrix.dtype)
+        leaked = leaked + scale * product(matrix, leaked)
+        matrix = product(matrix, matrix)
+        scale = scale**2
+        totals = scale * matrix.sum(2, keepdims=True) + leaked
+        matrix, leaked = matrix / totals, leaked / totals
+        row = (start * matrix).sum(1, keepdims=True)
+        kept = row.sum(2, keepdims=True)
+        # Only a long line of equally slow classes can shrink this far; its terms then underflow.
+        kept = kept * jnp.where(kept > limits.tiny / limits.eps, 1, jnp.nan)
+        matrix = matrix * lax.reciprocal(kept)
+        # A slower class that the start never reaches would overflow.
+        huge = matrix.sum(2, keepdims=True) > limits.max ** (1 / 3)
+        dropped = huge & (row.swapaxes(1, 2) == 0) & (start == 0)
+        return jnp.where(dropped, 0, matrix), jnp.where(dropped, 1, leaked), scale * kept
+
+    def read(self, rung: Rung, inputs: Arrays) -> Array:
+        start, weights = inputs[2:]
+        row = (start.swapaxes(0, 1) * rung[0][0]).sum(0)[:, None]
+        return (row * weights).sum(0) / row.sum(0)
+
+
+def conditional_mean(
+    rates: Array, leaks: Array, start: Array, weights: Array, time: Array
+) -> Array:
+    """The mean of each column of `weights` at `time`, given no leak so far."""
+    kernel = Conditional(*weights.shape)
+    return evaluate(kernel, time * rates, time * leaks, start, weights)
+
+
+def _margin(dtype: np.dtype) -> float:
+    """How many times the slowest time scale counts as for ever."""
+    return 64 / float(np.finfo(dtype).eps)
+
+
+def _forever(rates: Array, leaks: Array) -> Array:
+    steps = elimination.eliminate(lax.stop_gradient(elimination.with_sink(rates, leaks)))
+    return elimination.slowest_time(steps) * _margin(rates.dtype)
+
+
+def limiting_distribution(rates: Array, leaks: Array, start: Array) -> Array:
+    """The conditional distribution for long times; NaN where rounding would decide it.
+
+    Separate classes that decay at the same rate keep their shares, but at a late enough time
+    the last digit of each rate picks a winner. An earlier time exposes that.
+    """
+    eps, each_state = np.finfo(rates.dtype).eps, jnp.eye(len(rates), dtype=rates.dtype)
+    times = _forever(rates, leaks) * np.array([1, eps**0.5], rates.dtype)
+    late, earlier = jax.vmap(lambda t: conditional_mean(rates, leaks, start, each_state, t))(times)
+    return late * jnp.where(abs(late - earlier).max() < 100 * eps**0.5, 1, jnp.nan)
+
+
+def decay_rate(rates: Array, leaks: Array, start: Array) -> Array:
+    """The rate at which the probability of not leaking decays in the end."""
+    most_tied = int(np.log(np.finfo(rates.dtype).max) / 3 / np.log(_margin(rates.dtype)))
+    if len(rates) > most_tied:
+        # Each equally slow class in a line multiplies the ladder by the time. With too many
+        # classes, cut them apart: the slowest alone sets the rate.
+        paths = elimination.reachable(rates)
+        reached = (paths & (start > 0)[:, None]).any(0)
+        together = paths & paths.T
+        classes = (reached & ~jnp.tril(together, -1).any(1)).sum()
+        cut = (classes > most_tied) & reached[:, None] & ~together & (rates > 0)
+        leaks = leaks + jnp.where(cut, rates, 0).sum(1)
+        rates = jnp.where(cut, 0, rates)
+        start = jnp.where(classes > most_tied, reached / reached.sum(), start)
+    return conditional_mean(rates, leaks, start, leaks[:, None], _forever(rates, leaks))[0]

@@ -1,0 +1,198 @@
+"""Run a loop-based kernel under every JAX transform.
+
+JAX cannot reverse a loop whose length depends on the data. A kernel therefore supplies its value
+and its pullback for many problems side by side, and one primitive derives the rest. Each array of
+a kernel has the axes (rows, columns, lanes), with one problem in each lane. On a CPU, the compiled
+core takes the value and the pullback of the kernels that it has.
+
+With s(x, c) = c·F(x), the pullback and the value together are ∇s. Every derivative of a
+gradient is a symmetric form, so it is its own transpose. The forward derivatives of F and of ∇s
+are thus closed under both modes of differentiation, to any order.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching
+
+from jaxrel import _core
+from jaxrel._numerics.padding import arrays_for
+
+Arrays = tuple[Array, ...]
+Shapes = tuple[tuple[int, int], ...]
+
+
+class InCore(NamedTuple):
+    """A kernel of the compiled core, with the options and constant arrays that describe F."""
+
+    kernel: int
+    options: tuple[int, ...]
+    constants: tuple[np.ndarray, ...] = ()
+
+
+class Kernel(Protocol):
+    """A hashable description of a function F of some matrices."""
+
+    @property
+    def shapes(self) -> Shapes:
+        """The rows and columns of each input."""
+
+    @property
+    def outputs(self) -> int:
+        """The length of the result."""
+
+    @property
+    def lanes(self) -> int:
+        """How many problems JAX solves side by side."""
+
+    @property
+    def in_core(self) -> InCore | None:
+        """The same function in the compiled core, if that has it."""
+
+    def value(self, inputs: Arrays) -> Array:
+        """F(inputs), of shape (outputs, lanes)."""
+
+    def pullback(self, inputs: Arrays, cotangent: Array) -> tuple[Array, Arrays]:
+        """F(inputs), and the gradient of cotangent·F for each input."""
+
+
+def evaluate(kernel: Kernel, *inputs: Array) -> Array:
+    """F(inputs) for one problem, of shape (outputs,). Use `vmap` for more."""
+    return solve(kernel, points_of(inputs[:-1], inputs[-1].reshape(1, -1)))[0]
+
+
+def points_of(shared: Sequence[Array], last: Array) -> Array:
+    """A row of inputs for each row of `last`: all of the `shared` ones, and then its own."""
+    xp = arrays_for(shared, last)
+    rows = [array.reshape(1, array.size) for array in shared]
+    if len(last) != 1:
+        rows = [xp.broadcast_to(row, (len(last), row.size)) for row in rows]
+    return xp.concatenate([*rows, last], 1)
+
+
+def solve(kernel: Kernel, points: Array, gradient: bool = False) -> Array:
+    """F at each row of `points`, of shape (rows, outputs).
+
+    With `gradient`, each row ends in a cotangent, and its result starts with the pullback of that.
+    """
+    if _core.on_host(points) and kernel.in_core:
+        return _in_core(points, kernel=kernel, gradient=gradient)
+    return _bind(kernel, gradient, points)
+
+
+def _bind(kernel: Kernel, gradient: bool, point: Array, *directions: Array) -> Array:
+    """The derivative of F, or of ∇s, at each row of `point` along all `directions`."""
+    return _derivative.bind(point, *directions, kernel=kernel, gradient=gradient)
+
+
+def _solve(kernel: Kernel, gradient: bool, point: Array) -> Array:
+    lanes = point.shape[1]
+    ends = list(itertools.accumulate(math.prod(shape) for shape in kernel.shapes))
+    *pieces, cotangent = jnp.split(point, ends)
+    inputs = tuple(p.reshape(*s, lanes) for p, s in zip(pieces, kernel.shapes, strict=True))
+    if not gradient:
+        return kernel.value(inputs)
+    value, slopes = kernel.pullback(inputs, cotangent)
+    return jnp.concatenate([*(slope.reshape(-1, lanes) for slope in slopes), value])
+
+
+def _along(function: Callable[[Array], Array], point: Array, directions: Sequence[Array]) -> Array:
+    if not directions:
+        return function(point)
+    return jax.jvp(lambda x: _along(function, x, directions[1:]), (point,), (directions[0],))[1]
+
+
+def _in_chunks(*operands: Array, kernel: Kernel, gradient: bool) -> Array:
+    count, width = operands[0].shape
+    result = jnp.zeros((count, width if gradient else kernel.outputs), operands[0].dtype)
+    if count == 0:
+        return result
+    chunks = -(-count // kernel.lanes)
+    size = -(-count // chunks)
+
+    def solve_chunk(point: Array, *directions: Array) -> Array:
+        function = functools.partial(_solve, kernel, gradient)
+        return _along(function, point.T, [direction.T for direction in directions]).T
+
+    def solve_next(index: Array, result: Array) -> Array:
+        # The last chunk overlaps the one before, which saves padding the batch.
+        first = jnp.minimum(index * size, count - size)
+        solved = solve_chunk(*(lax.dynamic_slice_in_dim(a, first, size) for a in operands))
+        return lax.dynamic_update_slice_in_dim(result, solved, first, 0)
+
+    return solve_chunk(*operands) if chunks == 1 else lax.fori_loop(0, chunks, solve_next, result)
+
+
+def _in_core(*operands: Array, kernel: Kernel, gradient: bool) -> Array:
+    (point, *directions), form = operands, kernel.in_core
+    if form is None or directions:
+        return _in_chunks(*operands, kernel=kernel, gradient=gradient)
+    shape = point.shape if gradient else (len(point), kernel.outputs)
+    options = form.kernel, gradient, *form.options
+    return _core.call(options, [*form.constants, point], [shape], point.dtype)[0]
+
+
+def _shape(point: Any, *directions: Any, kernel: Kernel, gradient: bool) -> Any:
+    width = point.shape[1] if gradient else kernel.outputs
+    return point.update(shape=(point.shape[0], width), weak_type=False)
+
+
+def _jvp(
+    primals: Arrays, tangents: Sequence[Any], *, kernel: Kernel, gradient: bool
+) -> tuple[Array, Array]:
+    point, *directions = primals
+    if not gradient and not directions and kernel.outputs == 1:
+        # One pass yields the value and the whole gradient, which serves every direction.
+        both = _bind(kernel, True, jnp.concatenate([point, jnp.ones_like(point[:, :1])], 1))
+        tangent = ad.instantiate_zeros(tangents[0])
+        return both[:, -1:], jnp.sum(both[:, :-1] * tangent, 1, keepdims=True)
+    terms = [
+        _bind(kernel, gradient, point, *(d for j, d in enumerate(directions, 1) if j != i), tangent)
+        for i, tangent in enumerate(tangents)
+        if not isinstance(tangent, ad.Zero)
+    ]
+    return _bind(kernel, gradient, *primals), functools.reduce(jnp.add, terms)
+
+
+def _transpose(
+    cotangent: Any, point: Array, *directions: Any, kernel: Kernel, gradient: bool
+) -> list[Array | None]:
+    cotangent = ad.instantiate_zeros(cotangent)
+    known = [d for d in directions if not ad.is_undefined_primal(d)]
+    if gradient:
+        result = _bind(kernel, True, point, *known, cotangent)
+    else:
+        padded = [jnp.pad(d, ((0, 0), (0, kernel.outputs))) for d in known]
+        joint = jnp.concatenate([point, cotangent], 1)
+        result = _bind(kernel, True, joint, *padded)[:, : -kernel.outputs]
+    return [None, *(result if ad.is_undefined_primal(d) else None for d in directions)]
+
+
+def _batch(
+    operands: Arrays, axes: Sequence[int | None], *, kernel: Kernel, gradient: bool
+) -> tuple[Array, int]:
+    pairs = list(zip(operands, axes, strict=True))
+    size = next(a.shape[axis] for a, axis in pairs if axis is not None)
+    stacked = [
+        jnp.broadcast_to(a, (size, *a.shape)) if axis is None else jnp.moveaxis(a, axis, 0)
+        for a, axis in pairs
+    ]
+    _, count, width = stacked[0].shape
+    result = _bind(kernel, gradient, *(a.reshape(size * count, width) for a in stacked))
+    return result.reshape(size, count, result.shape[1]), 0
+
+
+_derivative = Primitive("jaxrel_kernel")
+_derivative.def_abstract_eval(_shape)
+ad.primitive_jvps[_derivative] = _jvp
+ad.primitive_transposes[_derivative] = _transpose
+batching.primitive_batchers[_derivative] = _batch
+_core.register_lowerings(_derivative, _in_chunks, _in_core)

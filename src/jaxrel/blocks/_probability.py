@@ -1,0 +1,86 @@
+"""The probability that a structure works or fails, with derivatives as accurate as the value."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel import _core
+from jaxrel._checks import is_probability, is_traced
+from jaxrel._numerics.arithmetic import Arithmetic, Loading, Rows, stacked
+from jaxrel._numerics.circuit import Circuit
+from jaxrel._numerics.interpreter import on_host, run
+from jaxrel.blocks._compiled import Compiled
+
+
+def _sum_of_products(factors: Sequence[Array]) -> Array:
+    return functools.reduce(jnp.add, map(jnp.multiply, factors[::2], factors[1::2]))
+
+
+def _arithmetic(
+    loading: Loading, load: Callable[[Array], Sequence[Array]], accepts: Any
+) -> Arithmetic:
+    # Without `abs`, XLA rewrites (1 − x) + c as (1 + c) − x, which loses a small constant c.
+    # It also turns −0 to 0, so that no ratio of probabilities is −∞.
+    return Arithmetic(
+        loading, jnp.asarray, lambda x: [*map(abs, load(x))], accepts, _sum_of_products
+    )
+
+
+FROM_WORKING = _arithmetic(Loading.WORKING, lambda p: (p, 1 - p), is_probability)
+FROM_FAILED = _arithmetic(Loading.FAILED, lambda q: (1 - q, q), is_probability)
+FROM_BOTH = _arithmetic(Loading.PLAIN, lambda x: (x,), lambda x: ~jnp.isnan(x))
+
+_run = jax.jit(run, static_argnums=0)
+
+
+def probability(compiled: Compiled, arithmetic: Arithmetic, failed: bool, given: Rows) -> Array:
+    """P(system works), or P(it has `failed`). `given` has the rows that `arithmetic` loads."""
+    return (_differentiable if is_traced(given) else _value)(compiled, arithmetic, failed, given)
+
+
+def slopes(compiled: Compiled, arithmetic: Arithmetic, given: Rows) -> Array:
+    """Birnbaum's importance of each component, of shape (components, ...)."""
+    return _run(arithmetic, compiled.slopes, given)
+
+
+def _value(compiled: Compiled, arithmetic: Arithmetic, failed: bool, given: Rows) -> Array:
+    circuit = compiled.fails if failed else compiled.works
+    if not _core.on_host(given):
+        return in_xla(functools.partial(_only, arithmetic), circuit, given)
+    (values,) = on_host(arithmetic.loading, circuit, given)
+    return jax.device_put(np.minimum(values, 1, out=values).reshape(values.shape[1:]))
+
+
+def in_xla(function: Callable[[Circuit, Rows], Any], circuit: Circuit, given: Rows) -> Any:
+    """Call a compiled `function`."""
+    if is_traced(given):
+        return function(circuit, given)
+    # JAX may read the caller's arrays in place, and the caller may change them next.
+    return jax.block_until_ready(function(circuit, stacked(given)))
+
+
+_differentiable = jax.custom_jvp(_value, nondiff_argnums=(0, 1, 2))
+
+
+@_differentiable.defjvp
+def _(
+    compiled: Compiled, arithmetic: Arithmetic, failed: bool, primals: Any, tangents: Any
+) -> tuple[Array, Array]:
+    (given,), change = primals, stacked(*tangents)
+    if arithmetic is FROM_BOTH:
+        # The two changes are opposite, and that of the smaller probability is the more accurate.
+        (working, down), (rise, fall) = jnp.split(given, 2), jnp.split(change, 2)
+        change = jnp.where(working < down, rise, -fall) * (-1 if failed else 1)
+    total = jnp.sum(slopes(compiled, arithmetic, given) * change, axis=0)
+    return _differentiable(compiled, arithmetic, failed, given), total
+
+
+@jax.jit(static_argnums=0)
+def _only(arithmetic: Arithmetic, circuit: Any, given: Rows) -> Array:
+    # Rounding can carry a sum of products just past 1.
+    return jnp.minimum(run(arithmetic, circuit, given)[0], 1)

@@ -1,0 +1,158 @@
+"""A Markovian arrival process as plain arrays, and its measures over a finite time."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jaxrel._checks import is_traced
+from jaxrel._numerics import conditional, readouts, uniformization
+from jaxrel._numerics.crossing import crossing_times
+from jaxrel._numerics.exponential import AtOneTime, transient
+from jaxrel._numerics.flow import Flow
+from jaxrel._numerics.kernel import points_of, solve
+from jaxrel._numerics.padding import arrays_for
+from jaxrel._numerics.sparse import Frozen, Pattern
+from jaxrel.markov import _occupation
+from jaxrel.markov._arguments import Counts
+from jaxrel.markov._engine import DENSE, Route
+from jaxrel.markov._matrices import off_diagonal
+
+
+class Arrivals(NamedTuple):
+    silent: Array  # (n, n) rates of moves that count no failure; the diagonal is 0
+    counted: Array  # (n, n) rates of moves that count one
+    start: Array  # (n,)
+    up: Array  # (n,) 1 where the system gives service
+
+    @property
+    def rates(self) -> Array:
+        """Of the chain of states, whatever is counted."""
+        return off_diagonal(self.silent + self.counted)
+
+    @property
+    def failure_rates(self) -> Array:
+        return self.counted.sum(1)
+
+    def fastest(self) -> Array:
+        return (self.silent + self.counted).sum(1).max()
+
+    def counting(self, terms: int) -> tuple[Flow, tuple[Array, ...]]:
+        """The flow that counts up to terms − 1, and its inputs."""
+        marked = self.counted if terms > 1 else self.failure_rates
+        return Flow(len(self.start), terms, counts=True), (self.silent, marked, self.start)
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """How to solve: the route, and for the sparse engine where the two matrices have entries."""
+
+    constant_times: bool
+    route: Route = DENSE
+    support: Frozen | None = None
+
+
+def _counting_chain(process: Arrivals, support: Frozen, terms: int) -> tuple[Pattern, Array]:
+    """The chain of (count, state), with one last state for all higher counts."""
+    size = len(process.start)
+    silent, counted = (np.divmod(entries, size) for entries in support.arrays)
+    sources = np.concatenate([silent[0], counted[0]])
+    targets = np.concatenate([silent[1], counted[1] + size])
+    offsets = size * np.arange(terms)[:, None]
+    targets = np.minimum(targets[None] + offsets, size * terms)
+    pattern = Pattern((sources[None] + offsets).ravel(), targets.ravel(), size * terms + 1)
+    xp = arrays_for(process)
+    rates = xp.concatenate([process.silent[silent], process.counted[counted]])
+    return pattern, xp.tile(rates, terms)
+
+
+def count_probabilities(
+    process: Arrivals, times: Array, method: Method, relations: tuple[str, ...], counts: Counts
+) -> tuple[Array, ...]:
+    """P(count `relation` k), for each relation."""
+    xp = arrays_for(process, times)
+    readout, terms = readouts.Marks(relations, counts.distinct), counts.terms
+
+    def dense() -> Array:
+        flow, inputs = process.counting(terms)
+        return transient(flow, readout, inputs, times, method.constant_times)
+
+    def sparse(max_steps: int) -> Array:
+        assert method.support is not None
+        size = len(process.start)
+        pattern, rates = _counting_chain(process, method.support, terms)
+        start = xp.pad(process.start, (0, pattern.size - size))
+        masses = uniformization.observe(
+            pattern, rates, start, times, group=size, max_steps=max_steps
+        )
+        masses = xp.moveaxis(masses, -1, 0)
+        return readout.from_masses(masses[:-1], xp.cumsum(masses[:0:-1], 0)[::-1], -1)
+
+    table = method.route.run(times, process.fastest, dense, sparse)
+    return tuple(map(counts.pick, xp.split(table, len(relations), -1)))
+
+
+def _chain(process: Arrivals, method: Method) -> _occupation.Generator:
+    def entries() -> tuple[Pattern, Array]:
+        assert method.support is not None
+        size = len(process.start)
+        sources, targets = np.divmod(np.union1d(*method.support.arrays), size)
+        return Pattern(sources, targets, size), process.rates[sources, targets]
+
+    return _occupation.Generator(
+        lambda: process.rates, entries, process.fastest, process.start, method.route
+    )
+
+
+def availability(process: Arrivals, times: Array, method: Method, up: bool) -> Array:
+    states = process.up if up else 1 - process.up
+    return _chain(process, method).probability(states, times, method.constant_times)
+
+
+def intensity(process: Arrivals, times: Array, method: Method) -> Array:
+    return _chain(process, method).mean(process.failure_rates, times, method.constant_times)
+
+
+def expected_failures(process: Arrivals, times: Array, method: Method) -> Array:
+    return _chain(process, method).integral(process.failure_rates, times, method.constant_times)
+
+
+def time_in_states(process: Arrivals, times: Array, method: Method) -> tuple[Array, ...]:
+    table = _chain(process, method).times_in_states(times)
+    return tuple(arrays_for(table).moveaxis(table, -1, 0))
+
+
+def count_variance(process: Arrivals, times: Array) -> Array:
+    xp, size, flat = arrays_for(process, times), len(process.start), times.reshape(-1, 1)
+    means = expected_failures(*_constant((process, flat)), Method(True))
+    # Expand E[exp(x · (count − mean))] in x: about the mean, nothing large cancels.
+    drift = means / _constant(xp.where(flat > 0, flat, 1))
+    first = process.counted.reshape(1, -1) - drift * np.eye(size, dtype=times.dtype).reshape(1, -1)
+    rest = points_of([process.counted / 2, xp.zeros_like(process.start), process.start], flat)
+    points = points_of([process.rates], xp.concatenate([first, rest], 1))
+    kernel = AtOneTime(Flow(size, 3, counts=False, degree=2), readouts.VARIANCE)
+    return solve(kernel, points).reshape(times.shape)
+
+
+def _constant(values: Any) -> Any:
+    return lax.stop_gradient(values) if is_traced(values) else values
+
+
+@jax.jit
+def hazard(process: Arrivals, times: Array) -> Array:
+    leaks = process.failure_rates
+
+    def at(time: Array) -> Array:
+        return conditional.conditional_mean(
+            process.silent, leaks, process.start, leaks[:, None], time
+        )
+
+    return jax.vmap(at)(times.ravel()).reshape(times.shape)
+
+
+def mission_time(process: Arrivals, levels: Array, counts: Counts) -> Array:
+    times = [crossing_times(*process.counting(k + 1), levels.ravel()) for k in counts.distinct]
+    table = arrays_for(times).stack(times, -1)
+    return counts.pick(table.reshape(*levels.shape, len(counts.distinct)))
