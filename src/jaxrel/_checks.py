@@ -120,7 +120,7 @@ def require_known(name: Hashable, known: Collection[Hashable], kind: str, where:
 def poisoned(values: Any, ok: Any) -> Array:
     """NaN where not `ok`. A product spoils the gradient too, which a mask would leave at 0."""
     if isinstance(values, np.ndarray | np.generic) and not is_traced(ok):
-        return cast(Array, np.where(ok, values, np.nan))
+        return cast(Array, values if np.ndim(ok) == 0 and ok else np.where(ok, values, np.nan))
     return values * jnp.where(ok, 1, jnp.nan)
 
 

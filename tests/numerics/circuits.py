@@ -11,7 +11,7 @@ def run_on_host(circuit, inputs, side_by_side=False):
     for first, count in np.asarray(circuit.steps).tolist() if side_by_side else in_order:
         results = {
             result: sum(registers[f[2 * i]] * registers[f[2 * i + 1]] for i in range(length))
-            for result, length, *f in table[first : first + count]
+            for result, length, _, *f in table[first : first + count]
         }
         assert len(results) == count <= circuit.width
         registers |= results

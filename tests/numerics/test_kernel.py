@@ -19,8 +19,10 @@ def formula(x, outputs):
 class Toy:
     outputs: int
     shapes = ((1, 2),)
-    lanes = 6
     in_core = None
+
+    def lanes(self, memory):
+        return 6
 
     def value(self, inputs):
         return formula(inputs[0][0], self.outputs)

@@ -3,7 +3,7 @@
 The JAX code in `_numerics` defines what each loop computes, and runs wherever the core does not.
 """
 
-from jaxrel._core.calls import CIRCUIT, EXPONENTIAL, UNIFORMIZATION, call, register_lowerings
+from jaxrel._core.calls import CIRCUIT, EXPONENTIAL, UNIFORMIZATION, call, implement
 from jaxrel._core.library import backend, cores, leaving_cores_to, on_host
 
 __all__ = [
@@ -13,7 +13,7 @@ __all__ = [
     "backend",
     "call",
     "cores",
+    "implement",
     "leaving_cores_to",
     "on_host",
-    "register_lowerings",
 ]

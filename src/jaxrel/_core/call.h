@@ -4,6 +4,7 @@
 #include <pthread.h>
 #include <signal.h>
 #include <stdlib.h>
+#include <sys/mman.h>
 #include <time.h>
 
 #include "simd.h"
@@ -142,6 +143,7 @@ class Call {
 
 // Zeroed arrays on cache lines, freed together. Use none before checking `call.error()`.
 class Memory {
+  static constexpr uintptr_t kHugePage = 1 << 21;
   Call& call_;
   void* last_ = nullptr;  // each block starts with the address of the one before
 
@@ -158,10 +160,17 @@ class Memory {
 
   template <class T>
   T* take(Index count) {
-    void* block = count < (Index{1} << 40) ? calloc(count * sizeof(T) + 128, 1) : nullptr;
+    // Large arrays go on huge pages, which are quicker to get and collide less in the cache.
+    const uintptr_t bytes = count * sizeof(T), alignment = bytes < 2 * kHugePage ? 64 : kHugePage;
+    void* block =
+        count < (Index{1} << 40) ? calloc(round_up(bytes + 1, alignment) + alignment, 1) : nullptr;
     if (!block) return call_.fail(kNoMemory), nullptr;
     *static_cast<void**>(block) = last_;
     last_ = block;
-    return reinterpret_cast<T*>((reinterpret_cast<uintptr_t>(block) + 64) & ~uintptr_t{63});
+    T* array = reinterpret_cast<T*>((reinterpret_cast<uintptr_t>(block) + alignment) & -alignment);
+#if defined(MADV_HUGEPAGE)
+    if (alignment == kHugePage) madvise(array, round_up(bytes, kHugePage), MADV_HUGEPAGE);
+#endif
+    return array;
   }
 };

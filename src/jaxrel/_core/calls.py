@@ -38,7 +38,7 @@ def call(
         types = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
         return jax.ffi.ffi_call(library.target, types)(*given)
     results = [_aligned(shape, np.dtype(dtype)) for shape in shapes]
-    arrays = [*(np.require(array, requirements="CA") for array in given), *results]
+    arrays = [*(_plain(np.asarray(array)) for array in given), *results]
     fields = [x for a in arrays for x in (a.ctypes.data, a.size, _TYPES[a.dtype])]
     while True:
         table = struct.pack(f"{len(fields)}q", *fields)
@@ -51,16 +51,23 @@ def call(
             raise kind(f"jaxrel's compiled core stopped: {error.decode()}.")
 
 
+def _plain(array: np.ndarray) -> np.ndarray:
+    return array if array.flags.c_contiguous and array.flags.aligned else array.copy()
+
+
 def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """An empty array that starts on a cache line, which JAX takes over without a copy."""
     memory = np.empty(math.prod(shape) * dtype.itemsize + _CACHE_LINE, np.uint8)
     return np.ndarray(shape, dtype, memory.data, -memory.ctypes.data % _CACHE_LINE)
 
 
-def register_lowerings(
+def implement(
     primitive: Primitive, in_jax: Callable[..., Any], in_core: Callable[..., Any]
 ) -> None:
-    """Lower to the core on a CPU. An exported program must stand alone, so it gets pure JAX."""
+    """Run `in_core` on a CPU, and otherwise `in_jax`, which is also told whether it is `on_cpu`.
+
+    An exported program must stand alone, so it gets pure JAX.
+    """
 
     @functools.lru_cache(maxsize=256)
     def compiled(**options: Any) -> Callable[..., Any]:
@@ -70,11 +77,13 @@ def register_lowerings(
         with jax.disable_jit(False):  # the primitive exists only in compiled form
             return compiled(**options)(*operands)
 
-    def on_cpu(context: Any, *operands: Any, **options: Any) -> Any:
-        alone = context.module_context.lowering_parameters.for_export or loaded() is None
-        rule = mlir.lower_fun(in_jax if alone else in_core, primitive.multiple_results)
-        return rule(context, *operands, **options)
+    def lower(context: Any, *operands: Any, on_cpu: bool, **options: Any) -> Any:
+        exported = context.module_context.lowering_parameters.for_export
+        with_core = on_cpu and not exported and loaded() is not None
+        function = in_core if with_core else functools.partial(in_jax, on_cpu=on_cpu)
+        return mlir.lower_fun(function, primitive.multiple_results)(context, *operands, **options)
 
     primitive.def_impl(eagerly)
-    mlir.register_lowering(primitive, mlir.lower_fun(in_jax, primitive.multiple_results))
-    mlir.register_lowering(primitive, on_cpu, platform="cpu")
+    for platform in (None, "cpu"):
+        rule = functools.partial(lower, on_cpu=platform == "cpu")
+        mlir.register_lowering(primitive, rule, platform=platform)

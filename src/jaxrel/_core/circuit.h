@@ -1,8 +1,8 @@
 // A circuit of sums of products, on many cases side by side. _numerics/circuit.py builds it.
 //
-// Each row of the table is one sum: its register, its number of products, and their factors. A
-// row with no product ends the table. The first registers hold 0, 1, −1 and the inputs. A register
-// is a few vectors of cases wide.
+// Each row of the table is one sum: its register, its number of products, how many rows from it on
+// have the same weights, and the weight and operand of each product. A row with no product ends
+// the table. The first registers hold 0, 1, −1 and the inputs. Each is a few vectors of cases wide.
 #pragma once
 
 #include "threads.h"
@@ -11,7 +11,7 @@ struct CircuitShape {
   // What the rows of inputs hold. The first two load the chances of working, then of failing.
   // Scaled numbers are mantissa × 2^exponent: all the mantissas come first, then the exponents.
   enum Arithmetic { kWorking, kFailed, kPlain, kScaled };
-  static constexpr Index kConstants = 3, kFanIn = 4, kTableWidth = 2 + 2 * kFanIn;
+  static constexpr Index kConstants = 3, kFanIn = 4, kTableWidth = 3 + 2 * kFanIn;
 
   const Index arithmetic, importances, registers, rows;
   // The inputs are one array of rows, or one of cases, or else an array for each row.
@@ -56,6 +56,8 @@ class CircuitSolver {
     Register x;
     if (stride == 1 && used_ == kCases) {
       for (int v = 0; v < kVectors; v++) x.part[v] = load(from + v * kLanes);
+      // There are more rows than the processor can follow by itself.
+      for (Index i = 0; i < kCases; i += 8) __builtin_prefetch(from + kCases + i, 0, 2);
     } else {
       // Spare lanes repeat the last case.
       for (int v = 0; v < kVectors; v++) {
@@ -105,22 +107,30 @@ class CircuitSolver {
     mark_ = mark;
   }
 
+  // Loads set the pace, so weights stay in the processor's registers for as long as they serve.
   template <int kProducts>
   static const int32_t* sums_of(const int32_t* sum, const int32_t* end, Register* registers) {
     do {
-      Vec total[kVectors];
-#pragma GCC unroll 4
-      for (int k = 0; k < kProducts; k++) {
-        const Register &a = registers[sum[2 + 2 * k]], &b = registers[sum[3 + 2 * k]];
-#pragma GCC unroll 4
-        for (int v = 0; v < kVectors; v++) {
-          total[v] = k ? mul_add(a.part[v], b.part[v], total[v]) : a.part[v] * b.part[v];
-        }
+      Vec weights[kProducts][kVectors];
+#pragma GCC unroll 16
+      for (int x = 0; x < kProducts * kVectors; x++) {
+        weights[x / kVectors][x % kVectors] =
+            registers[sum[3 + x / kVectors * 2]].part[x % kVectors];
       }
-      Register& out = registers[sum[0]];
+      for (int left = sum[2]; left > 0; left--, sum += CircuitShape::kTableWidth) {
+        Vec total[kVectors];
 #pragma GCC unroll 4
-      for (int v = 0; v < kVectors; v++) out.part[v] = total[v];
-      sum += CircuitShape::kTableWidth;
+        for (int k = 0; k < kProducts; k++) {
+          const Register& x = registers[sum[4 + 2 * k]];
+#pragma GCC unroll 4
+          for (int v = 0; v < kVectors; v++) {
+            total[v] = k ? mul_add(weights[k][v], x.part[v], total[v]) : weights[k][v] * x.part[v];
+          }
+        }
+        Register& out = registers[sum[0]];
+#pragma GCC unroll 4
+        for (int v = 0; v < kVectors; v++) out.part[v] = total[v];
+      }
     } while (sum < end && sum[1] == kProducts);
     return sum;
   }
@@ -136,11 +146,11 @@ class CircuitSolver {
     for (int v = 0; v < kVectors; v++) {
       Vec exponents[CircuitShape::kFanIn], common = filled(-kInfinity), total{};
       for (int k = 0; k < sum[1]; k++) {
-        exponents[k] = exponents_[sum[2 + 2 * k]].part[v] + exponents_[sum[3 + 2 * k]].part[v];
+        exponents[k] = exponents_[sum[3 + 2 * k]].part[v] + exponents_[sum[4 + 2 * k]].part[v];
         common = greater(common, exponents[k]);
       }
       for (int k = 0; k < sum[1]; k++) {
-        const Vec product = registers_[sum[2 + 2 * k]].part[v] * registers_[sum[3 + 2 * k]].part[v];
+        const Vec product = registers_[sum[3 + 2 * k]].part[v] * registers_[sum[4 + 2 * k]].part[v];
         total += product * power_of_two(exponents[k] - common);
       }
       const Vec biased = Vec((Mask(total) >> 52 & 2047) | Mask(filled(0x1p52))) - 0x1p52;
@@ -237,16 +247,19 @@ inline void circuit(Call& call) {
     call.require(call.argument_count > 4 ? is_row : given->is_table(shape.cases, shape.rows));
   }
   bool is_valid = outputs.is_indices_below(shape.registers);
-  for (Index at = 1; at < table.size && table.integers()[at]; at += CircuitShape::kTableWidth) {
-    is_valid &= uint32_t(table.integers()[at]) <= CircuitShape::kFanIn;
-    shape.length++;
+  Index reach = 0;
+  for (Index at = 0; at < table.size && table.integers()[at + 1]; at += CircuitShape::kTableWidth) {
+    const int32_t* sum = table.integers() + at;
+    uint32_t most = sum[0];
+    for (int k = 3; k < CircuitShape::kTableWidth; k++) most = greater<uint32_t>(most, sum[k]);
+    is_valid &= most < shape.registers && uint32_t(sum[1]) <= CircuitShape::kFanIn && sum[2] > 0;
+    reach = greater(reach, shape.length++ + sum[2]);
   }
-  const Array sums{table.data, shape.length * CircuitShape::kTableWidth, kInt32};
-  is_valid &= sums.is_indices_below(shape.registers);
+  is_valid &= reach <= shape.length;
   if (!call.require(is_valid, kBadIndex)) return;
 
-  int v = getenv("CV") ? atoi(getenv("CV")) : 4;
-  if (shape.cases <= kLanes || v == 1) return solve_circuit<1>(call, shape);
-  if (v == 2) return solve_circuit<2>(call, shape);
-  solve_circuit<4>(call, shape);
+  // Wide registers spare instructions, as long as they fit the second-level cache.
+  if (shape.cases <= kLanes) return solve_circuit<1>(call, shape);
+  shape.registers * sizeof(Vec) > (1 << 19) ? solve_circuit<2>(call, shape)
+                                            : solve_circuit<4>(call, shape);
 }

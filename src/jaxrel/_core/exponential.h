@@ -14,11 +14,11 @@
 #include "readout.h"
 
 // The step has u·h ≤ θ, where θ^degree / degree!, the relative error in time, is 5 roundings.
-constexpr int kDegree = 18;
+constexpr int kDegree = 18;  // even
 constexpr double kTheta = 1.115;
 
 struct DenseShape {
-  enum Task { kAtOneTime, kOnGrid, kSearch };
+  enum Task { kAtOneTime, kOnGrid, kSearch, kConditional };
 
   const Index gradient, task, states, terms, counts, degree, times, start_size;
   const Readout readout;
@@ -27,10 +27,10 @@ struct DenseShape {
 
   explicit DenseShape(Call& call)
       : gradient(call.option(0, 1)),
-        task(call.option(kAtOneTime, gradient ? kOnGrid : kSearch)),
+        task(call.option(kAtOneTime, gradient ? kOnGrid : kConditional)),
         states(call.option(1, 1 << 15)),
-        terms(call.option(1, (1 << 24) / states)),
-        counts(call.option(task == kSearch, 1)),
+        terms(call.option(1, task == kConditional ? 1 : (1 << 24) / states)),
+        counts(call.option(task >= kSearch, 1)),
         degree(call.option(0, counts ? 0 : terms - 1)),
         times(call.option(1, task == kOnGrid ? 1 << 16 : 1)),
         start_size(call.option(states, terms * (states + 1))),
@@ -60,10 +60,6 @@ class DenseSolver {
   static constexpr int kProblems = kLanesOf<Number>;
   static constexpr Index kStoreBytes = 1 << 28;
 
-  struct Entry {
-    int32_t row, term, column;
-  };
-
   Call& call_;
   const DenseShape& shape_;
   const Index n_, m_, terms_, grid_;
@@ -72,9 +68,7 @@ class DenseSolver {
   Number *exits_, *marks_, *factors_, *scratch_, *by_row_, *steps_;
   Number fastest_{}, corner_{}, taylor_[kDegree + 1];
 
-  M jump_;  // J, and where it is not 0 in some lane
-  Entry* entries_;
-  Index *row_ends_, entry_count_ = 0;
+  SparseMatrix<Number> jump_;  // J
 
   // Level 0 holds the first step, and each further level its square. Under each are the rows of a
   // grid. Level 0 and the latest levels are kept; one that has been dropped is computed again.
@@ -84,7 +78,7 @@ class DenseSolver {
 
   // The last squarings cost more than moving the start 2^this times.
   const int spared_ = lesser(ilogb(n_ + 1.0), 5);
-  M rows_, adjoints_, row_adjoints_, series_adjoints_;
+  M rows_, adjoints_, row_adjoint_, row_adjoints_;
 
  public:
   Number *point, *result;  // the inputs and a cotangent; their gradients and the values
@@ -96,28 +90,27 @@ class DenseSolver {
         m_(n_ + 1),
         terms_(shape.terms),
         grid_(shape.task == DenseShape::kOnGrid ? shape.times : 0),
-        memory_(call) {
+        memory_(call),
+        jump_(call, memory_, m_, terms_, shape.given_terms(), !shape.is_small()) {
     auto numbers = [&](Index count) { return memory_.take<Number>(count); };
     point = numbers(shape.inputs + shape.outputs), result = numbers(shape.inputs + shape.outputs);
     exits_ = numbers(n_), marks_ = numbers(n_), factors_ = numbers(m_), steps_ = numbers(grid_);
     scratch_ = numbers(shape.readout.scratch_size()), by_row_ = numbers(terms_ * m_);
-    jump_ = M::zeros(memory_, m_, terms_, m_);
-    entries_ = memory_.take<Entry>(shape.given_terms() * m_ * m_);
-    row_ends_ = memory_.take<Index>(m_);
-    const Index level_bytes = (m_ + grid_) * jump_.stride * sizeof(Number);
+    const Index level_bytes = (m_ + grid_) * jump_.dense.stride * sizeof(Number);
     const bool descends = shape.gradient || shape.task == DenseShape::kSearch;
     slots_ = descends ? lesser<Index>(greater<Index>(kStoreBytes / level_bytes, 6), 33) : 3;
     levels_ = M::zeros(memory_, m_ + grid_, terms_, m_, slots_);
     rows_ = M::zeros(memory_, greater(kDegree, 1 << spared_) + 1, terms_, m_);
     if (!shape.gradient) return;
     adjoints_ = M::zeros(memory_, m_, terms_, m_, 5);
-    row_adjoints_ = M::zeros(memory_, m_, terms_, shape.times, 3);
-    series_adjoints_ = M::zeros(memory_, m_, terms_, 1, 2);
+    row_adjoint_ = M::zeros(memory_, m_, terms_, 1, 2);
+    row_adjoints_ = M::zeros(memory_, m_, terms_, grid_ ? grid_ : 1 << spared_, grid_ ? 3 : 1);
   }
 
   void solve() {
     if (shape_.gradient) memset(result, 0, shape_.inputs * sizeof(Number));
     if (shape_.task == DenseShape::kSearch) return search();
+    if (shape_.task == DenseShape::kConditional) return conditional();
     if (shape_.task == DenseShape::kAtOneTime) return at_one_time();
     if constexpr (kProblems == 1) on_grid();
   }
@@ -143,24 +136,20 @@ class DenseSolver {
   // J = length · (time × G + u·I), and the Taylor coefficients times e^(−u·length).
   void uniformize(Number time, Number length) {
     corner_ = fastest_ * length;
-    entry_count_ = 0;
-    auto set = [&](int32_t i, int32_t term, int32_t j, Number value) {
-      jump_(i, term, j) = value;
-      entries_[entry_count_] = {i, term, j};
-      entry_count_ += any(value != 0);
-    };
-    for (Index i = 0; i < n_; i++) {
-      for (Index term = 0; term < shape_.given_terms(); term++) {
-        for (Index j = 0; j < n_; j++) {
-          const Number rate = time * given(term, i, j);
-          set(i, term, j, (term == 0 && i == j ? rate + (fastest_ - exits_[i]) : rate) * length);
-        }
+    const M jump = jump_.dense;
+    const Number* rate = point;
+    for (Index term = 0, n = n_; term < shape_.given_terms(); term++) {
+      for (Index i = 0; i < n; i++) {
+        for (Index j = 0; j < n; j++) jump(i, term, j) = time * *rate++ * length;
       }
-      set(i, 0, n_, marks_[i] * length);
-      row_ends_[i] = entry_count_;
     }
-    set(n_, 0, n_, corner_);
-    row_ends_[n_] = entry_count_;
+    for (Index i = 0; i < n_; i++) {
+      jump(i, 0, i) = (time * given(0, i, i) + (fastest_ - exits_[i])) * length;
+      jump(i, 0, n_) = marks_[i] * length;
+    }
+    jump(n_, 0, n_) = corner_;
+    jump_.list_entries(false);
+    if (shape_.gradient || grid_ || shape_.task == DenseShape::kSearch) jump_.list_entries(true);
 
     double inverse_factorials[kDegree + 1] = {1}, factorial = 1;
     for (int k = 1; k <= kDegree; k++) inverse_factorials[k] = 1 / (factorial *= k);
@@ -170,71 +159,16 @@ class DenseSolver {
     for (int k = 0; k <= kDegree; k++) taylor_[k] = stay * inverse_factorials[k];
   }
 
-  bool is_dense() const { return !shape_.is_small() && 6 * entry_count_ > m_ * m_; }
-
-  template <int kVectors = M::kTileVectors>
-  void sparse_strip(M out, M x, Index column, Index vectors) const {
-    if constexpr (kVectors > 1) {
-      if (vectors < kVectors) return sparse_strip<kVectors - 1>(out, x, column, vectors);
-    }
-    const M jump = jump_;
-    const Entry *entry = entries_, *const entries = entries_;
-    for (Index i = 0; i < out.rows; i++) {
-      Vec sum[kVectors] = {};
-      for (const Entry* end = entries + row_ends_[i]; entry < end; entry++) {
-        const Index shift = entry->term * out.columns;
-        if (shift >= column + kVectors * M::kPerVector) continue;
-        const Vec factor = widened(jump.row(i)[shift + entry->column]);
-        const Number* from = x.row(entry->column) + column - shift;
-#pragma GCC unroll 4
-        for (int j = 0; j < kVectors; j++) {
-          sum[j] = mul_add(factor, load(from + j * M::kPerVector), sum[j]);
-        }
-      }
-#pragma GCC unroll 4
-      for (int j = 0; j < kVectors; j++) store(out.row(i) + column + j * M::kPerVector, sum[j]);
-    }
-  }
-
-  // out = J·x
-  void jump_times(M out, M x) {
-    M jump = jump_;
-    jump.terms = shape_.given_terms();
-    if (is_dense()) return Product<Number>{out, jump, x, m_}.run(call_);
-    const Index vectors = ceil_div(x.width(), M::kPerVector);
-    for_each(call_, ceil_div(vectors, M::kTileVectors), entry_count_ * vectors, [&](Index strip) {
-      sparse_strip(out, x, strip * M::kTileWidth, vectors - strip * M::kTileVectors);
-    });
-  }
-
-  // out += x·J, but for the last column, which is the adjoint of a constant.
-  void add_times_jump(M out, M x) {
-    if (is_dense()) return Product<Number>{out, x, jump_, n_, true}.run(call_);
-    const Index m = m_, width = x.width(), band = 8;
-    for_each(call_, ceil_div(m, band), entry_count_ * width, [&](Index index) {
-      const Index first = index * band, rows = lesser(band, m - first);
-      for (const Entry* entry = entries_; entry < entries_ + entry_count_; entry++) {
-        if (entry->column == m - 1) continue;
-        const Number factor = jump_(entry->row, entry->term, entry->column);
-        for (Index shift = entry->term * m, at = 0; at + shift < width; at += m) {
-          const Number* from = x.row(first) + at + entry->row;
-          Number* to = out.row(first) + at + shift + entry->column;
-          for (Index i = 0; i < rows; i++, from += x.stride, to += x.stride) {
-            *to = mul_add(factor, *from, *to);
-          }
-        }
-      }
-    });
-  }
-
   // Level 0 = Σ cₖ·Jᵏ, by Horner's rule.
   void first_step() {
     auto partial = [&](int k) { return levels_.copy_number(k % 2).part(0, m_); };
     partial(kDegree).clear();
+    Number last{};
     for (int k = kDegree; k >= 0; k--) {
       const M sum = partial(k);
-      if (k < kDegree) jump_times(sum, partial(k + 1));
-      for (Index i = 0; i < m_; i++) sum(i, 0, i) += taylor_[k];
+      if (k < kDegree) jump_.times(sum.part(0, n_), partial(k + 1));
+      for (Index i = 0; i < n_; i++) sum(i, 0, i) += taylor_[k];
+      sum(n_, 0, n_) = last = last * corner_ + taylor_[k];
     }
     partial(0)(n_, 0, n_) = filled<Number>(1);
     top_ = 0;
@@ -242,20 +176,13 @@ class DenseSolver {
 
   // J̄ = Σ c_{i+j+1}·Jʲ·X̄·Jⁱ, by Horner's rule in both powers. Every product is with J.
   M pull_first_step(M adjoint) {
-    auto inner = [&](int k) { return adjoints_.copy_number(2 + k % 3); };
-    M total = adjoints_.copy_number(adjoint.data == adjoints_.data);
-    M left = inner(0), next = inner(1), spare = inner(2);
+    M total = adjoints_.copy_number(adjoint.data == adjoints_.data),
+      spare = adjoints_.copy_number(2);
+    M left = adjoints_.copy_number(3), next = adjoints_.copy_number(4);
     left.clear(), total.clear();
     for (int k = kDegree; k >= 1; k--) {
-      jump_times(next, left);
-      for (Index i = 0; i < m_; i++) {
-        const Number coefficient = taylor_[k], *from = adjoint.row(i);
-        Number *to = next.row(i), *copy = spare.row(i);
-        for (Index x = 0, width = adjoint.width(); x < width; x++) {
-          copy[x] = to[x] = mul_add(coefficient, from[x], to[x]);
-        }
-      }
-      add_times_jump(spare, total);
+      jump_.times(next, left, adjoint, taylor_[k]);
+      jump_.after(spare, total, next);
       swap(left, next), swap(total, spare);
     }
     return total;
@@ -330,7 +257,8 @@ class DenseSolver {
   // Lanes that have had all their squarings wait for the others.
   void keep_finished(Index level, M next, M before) const {
     const auto finished = squarings_ <= double(level);
-    for (Index i = 0; any(finished) && i < next.rows; i++) {
+    if (!any(finished ? filled<Number>(1) : Number{})) return;
+    for (Index i = 0; i < next.rows; i++) {
       Number *to = next.row(i), *from = before.row(i);
       for (Index x = 0, width = next.width(); x < width; x++) to[x] = finished ? from[x] : to[x];
     }
@@ -380,9 +308,14 @@ class DenseSolver {
   // The adjoint of `level`, from that of the next one. They take turns in two copies.
   M pull_square(Index level, M adjoint) {
     const M x = at_level(level), out = adjoints_.copy_number(adjoint.data == adjoints_.data);
-    Product<Number>{out, x, adjoint, m_}.run(call_);
+    Product<Number>{out.part(0, n_), x, adjoint, m_}.run(call_);
+    memcpy(out.row(n_), adjoint.row(n_), out.width() * sizeof(Number));
     for (Index i = 0; i < n_; i++) centre(out, x, i);
     Product<Number>{out, adjoint, x, n_, true}.run(call_);
+    // The last column is the adjoint of a constant. Left alone, it could overflow.
+    for (Index j = 0; j < m_; j++) {
+      for (Index c = 0; c < terms_; c++) out(j, c, n_) = Number{};
+    }
     keep_finished(level, out, adjoint);
     return out;
   }
@@ -395,6 +328,16 @@ class DenseSolver {
   void load_start() {
     row(0).clear();
     memcpy(row(0).data, point + shape_.at_start, shape_.start_size * sizeof(Number));
+  }
+
+  // Row k = row 0 · Jᵏ / k!. Times xᵏ, they sum to row 0 after a part x of a step, but for a
+  // factor.
+  void expand() {
+    for (int k = 1; k <= kDegree; k++) {
+      jump_.after(row(k), row(k - 1));
+      Number* const next = row(k).data;
+      for (Index x = 0, width = rows_.width(); x < width; x++) next[x] *= 1.0 / k;
+    }
   }
 
   void store_start_gradient(M adjoint) {
@@ -420,36 +363,46 @@ class DenseSolver {
     }
   }
 
-  // ---- The three tasks ----
+  // ---- The tasks ----
 
-  void at_one_time() {
-    const Number time = point[shape_.at_times];
+  // The first step towards `time`, all but the `spared` squarings of which are to be done. Returns
+  // the most of any lane.
+  Index plan(Number time, int spared, Number& length) {
     find_exits(time);
-    Number steps = (fastest_ + shape_.detour()) / kTheta, length;
+    Number steps = (fastest_ + shape_.detour()) / kTheta;
     Index height = 0;
     for (int i = 0; i < kProblems; i++) {
       const bool valid = lane(steps, i) > 1 && lane(steps, i) < 0x1p1022;
-      const int depth = valid ? greater(ilogb(lane(steps, i)) + 1, spared_) : spared_;
+      const int depth = valid ? greater(ilogb(lane(steps, i)) + 1, spared) : spared;
       lane(length, i) = valid ? power_of_two(-depth) : kNaN;
-      lane(squarings_, i) = depth - spared_;
-      height = greater<Index>(height, depth - spared_);
+      lane(squarings_, i) = depth - spared;
+      height = greater<Index>(height, depth - spared);
     }
     uniformize(time, length);
     first_step();
+    return height;
+  }
+
+  void at_one_time() {
+    Number time = point[shape_.at_times], length;
+    const Index height = plan(time, spared_, length);
     const M top = at_level(height);
     for (Index i = 0; i < n_; i++) normalise(top.row(i));
     const int moves = 1 << spared_;
     load_start();
     for (int k = 0; k < moves; k++) move(row(k + 1), row(k), top);
-    read(row(moves), row_adjoints_);
+    read(row(moves), row_adjoint_);
     if (!shape_.gradient) return;
 
-    M adjoint = adjoints_, by_row = row_adjoints_, next = row_adjoints_.copy_number(1);
+    M adjoint = adjoints_, by_row = row_adjoint_, next = row_adjoint_.copy_number(1);
     for (int k = moves - 1; k >= 0; k--) {
-      Product<Number>{adjoint, by_row, row(k), 1, k < moves - 1}.run(call_);
+      for (Index j = 0; j < m_; j++) {
+        for (Index c = 0; c < terms_; c++) row_adjoints_(j, c, k) = by_row(j, c, 0);
+      }
       move(next, top, by_row);
       swap(by_row, next);
     }
+    Product<Number>{adjoint, row_adjoints_, rows_, moves}.run(call_);
     store_start_gradient(by_row);
     for (Index i = 0; i < n_; i++) centre(adjoint, top, i);
     for (Index level = height - 1; level >= 0; level--) adjoint = pull_square(level, adjoint);
@@ -484,10 +437,7 @@ class DenseSolver {
     first_step();
 
     load_start();
-    for (int k = 1; k <= kDegree; k++) {
-      move(row(k), row(k - 1), jump_);
-      for (Index x = 0; x < rows_.width(); x++) row(k).data[x] /= k;
-    }
+    expand();
     auto left_over = [&](Index i) { return steps_[i] - floor(steps_[i]); };
     for (Index i = 0; i < grid_; i++) {
       steps_[i] = times[i] / length;
@@ -522,7 +472,7 @@ class DenseSolver {
       each_entry([&](Index j, Index c, Index i) { by_rows(j, c, i) += next(j, c, i); });
     }
     const M by_jump = pull_first_step(adjoint);
-    M by_row = series_adjoints_, before = series_adjoints_.copy_number(1);
+    M by_row = row_adjoint_, before = row_adjoint_.copy_number(1);
     by_row.clear();
     for (int k = kDegree; k >= 0; k--) {
       for (Index i = 0; i < grid_; i++) moved.data[i] = pow(left_over(i), k);
@@ -533,11 +483,46 @@ class DenseSolver {
         for (Index c = 0; c < terms_; c++) by_row(j, c, 0) /= k;
       }
       Product<Number>{by_jump, by_row, row(k - 1), 1, true}.run(call_);
-      move(before, jump_, by_row);
+      move(before, jump_.dense, by_row);
       swap(by_row, before);
     }
     store_start_gradient(by_row);
     pull_uniformize(by_jump, 1, length);
+  }
+
+  // The state given no mark so far, as in _numerics/conditional.py. The first n columns are kept
+  // divided by `scale`, the chance of no mark, so they stay right long after that has underflowed.
+  void conditional() {
+    const Number zero{}, one = filled<Number>(1), *const start = point + shape_.at_start;
+    Number length, scale = one;
+    const Index height = plan(point[shape_.at_times], 0, length);
+    load_start();
+    for (Index level = 0; level < height && !call_.error(); level++) {
+      const M x = slot(level), next = slot(level + 1).part(0, n_);
+      Product<Number>{next, x, x, n_}.run(call_);
+      for (Index i = 0; i < n_; i++) {
+        next(i, 0, n_) = x(i, 0, n_) + scale * next(i, 0, n_);
+        const Number factor = 1 / (scale * scale * mass(next.row(i), 1) + next(i, 0, n_));
+        for (Index j = 0; j < m_; j++) next(i, 0, j) *= factor;
+      }
+      Product<Number>{row(1), row(0), next, n_}.run(call_);
+      // Only a long line of equally slow classes can shrink this far; its terms then underflow.
+      Number kept = mass(row(1).data, 1);
+      kept = kept > kTiny / kEpsilon ? kept : one * kNaN;
+      const Number factor = 1 / kept;
+      for (Index i = 0; i < n_; i++) {
+        // A slower class that the start never reaches would overflow.
+        const Number unreached = row(1).data[i] == 0 ? (start[i] == 0 ? factor : zero) : zero;
+        const auto dropped = unreached * mass(next.row(i), 1) > 0x1p341;
+        for (Index j = 0; j < n_; j++) next(i, 0, j) = dropped ? zero : next(i, 0, j) * factor;
+        next(i, 0, n_) = dropped ? one : next(i, 0, n_);
+      }
+      scale *= scale * kept;
+      keep_finished(level, next, x);
+    }
+    Product<Number>{row(1), row(0), slot(height), n_}.run(call_);
+    row(1).data[n_] = zero;
+    read(row(1), row_adjoint_);
   }
 
   // sup {t : P(fewer than `terms` marks by t) ≥ level}. The squares are a binary search: climb
@@ -556,17 +541,16 @@ class DenseSolver {
       lane(earliest, i) = exp(allowed / terms_);
     }
     earliest /= busiest > 0 ? busiest : one;
-    // The step suits the Taylor series, and a parabola across it is exact to rounding.
-    const Number step = lesser(kTheta / (fastest_ + shape_.detour() / earliest), earliest * 6e-6);
+    const Number step = kTheta / (fastest_ + shape_.detour() / earliest);
     uniformize(one, step);
     first_step();
     load_start();
     squarings_ = filled<Number>(kInfinity);
 
-    // P(fewer marks) − level, from whichever of the two tails is smaller.
+    // P(fewer marks) − level, times the total of the row, from whichever tail is smaller.
     auto slack = [&](M row) {
       const Number within = mass(row.data, terms_), beyond = tail(row.data), sum = within + beyond;
-      return level > 0.5 ? (1 - level) - beyond / sum : within / sum - level;
+      return level > 0.5 ? (1 - level) * sum - beyond : within - level * sum;
     };
     // Whether more marks may come. Then some state's chance of a mark still grows or, where that
     // rounds to 1, its chance of few marks still falls.
@@ -582,14 +566,14 @@ class DenseSolver {
     };
     Number climbing = step > 0 ? one : zero, heights{}, never{}, span = step;
     Index height = 0;
-    for (; any(climbing != 0) && !call_.error(); height++, span *= 2) {
+    for (; any(climbing) && !call_.error(); height++, span *= 2) {
       const M matrix = at_level(height);
       const Number looking = span < earliest ? zero : climbing;
-      if (any(looking != 0)) {
+      if (any(looking)) {
         move(row(1), row(0), matrix);
         const Number is_short = slack(row(1)) >= 0 ? looking : zero;
         Number goes_on = span < kHuge / 4 ? is_short : zero;
-        if (any(goes_on != 0)) goes_on *= still_moves(matrix, at_level(height + 1));
+        if (any(goes_on)) goes_on *= still_moves(matrix, at_level(height + 1));
         never += is_short - goes_on;
         climbing -= looking - goes_on;
       }
@@ -604,20 +588,21 @@ class DenseSolver {
         reached[x] = taken != 0 ? row(1).data[x] : reached[x];
       steps = 2 * steps + taken;
     }
-    move(row(1), row(0), at_level(0));
-    Number early{}, late{};
-    for (Index j = 0; j < n_; j++) {
-      early += row(0)(0, terms_ - 1, j) * (step * marks_[j]);
-      late += row(1)(0, terms_ - 1, j) * (step * marks_[j]);
+    // Within the last step the slack is a polynomial, and the search goes on in that.
+    expand();
+    Number slacks[kDegree + 1], fraction{};
+    for (int k = 0; k <= kDegree; k++) slacks[k] = slack(row(k));
+    for (double digit = 0.5; digit > kEpsilon; digit /= 2) {
+      const Number further = fraction + digit, square = further * further;
+      Number even = slacks[kDegree], odd{};
+      for (int k = kDegree - 2; k >= 0; k -= 2) {
+        even = mul_add(even, square, slacks[k]), odd = mul_add(odd, square, slacks[k + 1]);
+      }
+      fraction = mul_add(odd, further, even) >= 0 ? further : fraction;
     }
-    const Number left = slack(row(0));
-    Number root = greater(early * early + 2 * (late - early) * left, zero);
-    for (int i = 0; i < kProblems; i++) lane(root, i) = sqrt(lane(root, i));
-    const Number fraction =
-        lesser(greater(2 * left / greater(early + root, one * kTiny), zero), one);
     Number time = level == 1 ? zero : (steps + fraction) * step;
     time = never != 0 ? one * kInfinity : level == 0 ? one * kInfinity : time;
-    result[shape_.inputs] = step > 0 ? time + 0 * (left + late) : one * kNaN;
+    result[shape_.inputs] = step > 0 ? time + 0 * slacks[1] : one * kNaN;
   }
 };
 

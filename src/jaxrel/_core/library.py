@@ -61,7 +61,7 @@ def on_host(*values: object) -> bool:
 
 @contextlib.contextmanager
 def leaving_cores_to(threads: int) -> Iterator[None]:
-    """While the caller runs that many `threads`, a kernel adds only as many as there is room for."""
+    """While the caller runs that many `threads`, a kernel adds only those there is room for."""
 
     def count(change: int) -> None:
         global _other_threads

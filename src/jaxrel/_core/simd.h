@@ -42,16 +42,23 @@ Number filled(double x) {
   return x - Number{};
 }
 
-inline Vec widened(double x) { return filled(x); }
-inline Vec widened(Vec x) { return x; }
+// A number of one problem in every lane of `T`; a vector of problems as it is.
+template <class T = Vec, class Number>
+T widened(Number x) {
+  return x - T{};
+}
 
-inline Vec load(const void* from) {
-  Vec x;
+template <class T = Vec>
+T load(const void* from) {
+  T x;
   memcpy(&x, from, sizeof x);
   return x;
 }
 
-inline void store(void* to, Vec x) { memcpy(to, &x, sizeof x); }
+template <class T>
+void store(void* to, T x) {
+  memcpy(to, &x, sizeof x);
+}
 
 // Separate loads, which are faster than the gather instruction on most processors.
 inline Vec gather(const double* x, const int32_t* at) {
@@ -91,13 +98,17 @@ inline double sum_of_lanes(Vec x) {
   return total;
 }
 
-inline bool any(bool x) { return x; }
+// Whether any lane is not 0.
+inline bool any(double x) { return x != 0; }
 
-template <class Condition>
-bool any(Condition x) {
-  int64_t found = 0;
-  for (int i = 0; i < kLanes; i++) found |= x[i];
-  return found;
+inline bool any(Vec x) {
+#if defined(__AVX512F__)
+  return _mm512_cmp_pd_mask(x, Vec{}, _CMP_NEQ_UQ);
+#elif defined(__AVX2__)
+  return _mm256_movemask_pd(_mm256_cmp_pd(x, Vec{}, _CMP_NEQ_UQ));
+#else
+  return x[0] != 0 || x[1] != 0;
+#endif
 }
 
 template <class T>

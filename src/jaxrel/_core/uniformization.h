@@ -7,6 +7,7 @@
 #pragma once
 
 #include "matrix.h"
+#include "sliced_pattern.h"
 
 // exp(−mean)·mean^count / count!, to full relative accuracy (Loader, 2000).
 inline double poisson(double count, double mean) {
@@ -25,56 +26,6 @@ inline double poisson(double count, double mean) {
   for (int k = 19; k > 1; k -= 2) series = series * (ratio * ratio) + 1. / k;
   return peak * exp(-((count - mean) * ratio + 2 * count * series * ratio * ratio * ratio));
 }
-
-// Where the entries of a sparse matrix are kept, in sliced ELLPACK. A slice is `kLanes` rows, with
-// a vector for the first entry of each, one for the second, and so on. What would leave these
-// vectors nearly empty is listed apart, as extra entries. Self-loops are dropped.
-struct SlicedPattern {
-  Index slices = 0, size = 0;      // `size` counts the padding and the extra entries
-  int32_t *starts, *extra_starts;  // of each slice
-  int32_t *columns, *rows_of_extras;
-  int32_t* places;  // of each given entry; for a self-loop, `size`
-
-  void build(Call& call, Memory& memory, Index states, Array rows, Array given_columns) {
-    slices = ceil_div(states, kLanes);
-    const int32_t *row = rows.integers(), *column = given_columns.integers();
-    int32_t* counts = memory.take<int32_t>(slices * kLanes);
-    starts = memory.take<int32_t>(slices + 1), extra_starts = memory.take<int32_t>(slices + 1);
-    places = memory.take<int32_t>(rows.size);
-    if (call.error()) return;
-    for (Index e = 0; e < rows.size; e++) places[e] = row[e] == column[e] ? -1 : counts[row[e]]++;
-    Index extras = 0;
-    for (Index slice = 0; slice < slices; slice++) {
-      const int32_t* count = counts + slice * kLanes;
-      Index most = 0, total = 0;
-      for (int i = 0; i < kLanes; i++) most = greater<Index>(most, count[i]), total += count[i];
-      const Index width = lesser(most, 2 * total / kLanes + 4);
-      for (int i = 0; i < kLanes; i++) extras += greater<Index>(count[i] - width, 0);
-      size += width * kLanes;
-      if (!call.require(size + extras < INT32_MAX, kNoMemory)) return;
-      starts[slice + 1] = size, extra_starts[slice + 1] = extras;
-    }
-    const Index padded = size;
-    size += extras;
-    columns = memory.take<int32_t>(size + 1), rows_of_extras = memory.take<int32_t>(extras);
-    int32_t* listed = memory.take<int32_t>(slices);
-    if (call.error()) return;
-    for (Index slice = 0; slice < slices; slice++) {
-      for (Index at = starts[slice]; at < starts[slice + 1]; at++) columns[at] = slice * kLanes;
-    }
-    for (Index e = 0; e < rows.size; e++) {
-      const Index slice = row[e] / kLanes;
-      Index at = starts[slice] + Index{places[e]} * kLanes + row[e] % kLanes;
-      if (places[e] < 0) {
-        at = size;
-      } else if (at >= starts[slice + 1]) {
-        const Index extra = extra_starts[slice] + listed[slice]++;
-        rows_of_extras[extra] = row[e] % kLanes, at = padded + extra;
-      }
-      columns[places[e] = at] = column[e];
-    }
-  }
-};
 
 struct SparseShape {
   const Index gradient, states, weights, group, times, integrate, most_steps;
@@ -99,7 +50,7 @@ class SparseSolver {
   // Steps this many deviations before the Poisson mean weigh under exp(−kEarly² / 2) in all.
   static constexpr double kEarly = 14;
   // The first pass leaves some checkpoints free for the way back.
-  static constexpr Index kSlots = 128, kFirstPassSlots = 120;
+  static constexpr Index kFirstPassSlots = 120, kSpareSlots = 8;
   // The slices in one item of work. It also fixes the order of sums over the states.
   static constexpr Index kPart = 1024 / kLanes;
 
@@ -133,29 +84,22 @@ class SparseSolver {
 
   double operations() const { return shape_.incoming.size + 2.0 * states_; }
 
-  template <class Visit>
-  static void each_extra(const SlicedPattern& pattern, Index slice, Visit visit) {
-    for (Index x = pattern.extra_starts[slice]; x < pattern.extra_starts[slice + 1]; x++) {
-      visit(pattern.starts[pattern.slices] + x, pattern.rows_of_extras[x]);
-    }
-  }
-
   // to = from·(I + Q/u). With `seen`, also observe `from`.
   void step(const double* from, double* to, double* seen) {
     for_each(call_, parts_, operations(), [&](Index part) {
-      const SlicedPattern pattern = shape_.incoming;
-      const double *values = incoming_, *stays = stays_, *const x = from;
+      const SlicedPattern& pattern = shape_.incoming;
       const Index first = part * kPart, end = lesser(first + kPart, slices_);
-      for (Index slice = first, at = pattern.starts[first]; slice < end; slice++) {
-        Vec sum = load(stays + slice * kLanes) * load(x + slice * kLanes);
-        for (const Index last = pattern.starts[slice + 1]; at < last; at += kLanes) {
-          sum = mul_add(load(values + at), gather(x, pattern.columns + at), sum);
+      const double *values = incoming_, *stays = stays_, *const x = from;
+      pattern.with_columns_of(x, [=, starts = pattern.starts](auto fetch) {
+        for (Index slice = first, at = starts[first]; slice < end; slice++) {
+          Vec sum = load(stays + slice * kLanes) * load(x + slice * kLanes);
+          for (const Index last = starts[slice + 1]; at < last; at += kLanes) {
+            sum = mul_add(load(values + at), fetch(at), sum);
+          }
+          store(to + slice * kLanes, sum);
         }
-        double* const sums = to + slice * kLanes;
-        store(sums, sum);
-        each_extra(pattern, slice,
-                   [&](Index e, int i) { sums[i] += values[e] * x[pattern.columns[e]]; });
-      }
+      });
+      pattern.each_extra(first, end, [&](Index e, Index i, Index j) { to[i] += values[e] * x[j]; });
       for (Index w = 0; seen && w < shape_.weights; w++) {
         Vec sum{};
         for (Index at = first * kLanes; at < end * kLanes; at += kLanes) {
@@ -164,16 +108,28 @@ class SparseSolver {
         partial_sums_(part, 0, w) = sum_of_lanes(sum);
       }
     });
-    if (!seen) return;
-    if (!shape_.weights && shape_.group == 1)
-      return (void)memcpy(seen, from, states_ * sizeof(double));
-    for (Index k = 0, group = shape_.group; k < seen_size_; k++) {
+    if (seen && !shape_.weights) total_groups(from, seen);
+    for (Index w = 0; seen && w < shape_.weights; w++) {
+      seen[w] = 0;
+      for (Index part = 0; part < parts_; part++) seen[w] += partial_sums_(part, 0, w);
+    }
+  }
+
+  void total_groups(const double* x, double* totals) const {
+    const Index group = shape_.group, whole = states_ / group;
+    if (group == 1) return copy(totals, x);
+    Index k = 0;
+    // Several groups side by side, since one sum is a chain of dependent additions.
+    for (; k + 4 <= whole; k += 4) {
+      const double *at = x + k * group, *const end = at + group;
+      double a = 0, b = 0, c = 0, d = 0;
+      for (; at < end; at++) a += at[0], b += at[group], c += at[2 * group], d += at[3 * group];
+      totals[k] = a, totals[k + 1] = b, totals[k + 2] = c, totals[k + 3] = d;
+    }
+    for (; k < seen_size_; k++) {
       double sum = 0;
-      for (Index part = 0; shape_.weights && part < parts_; part++)
-        sum += partial_sums_(part, 0, k);
-      for (Index i = k * group; !shape_.weights && i < lesser((k + 1) * group, states_); i++)
-        sum += from[i];
-      seen[k] = sum;
+      for (Index i = k * group, end = lesser(i + group, states_); i < end; i++) sum += x[i];
+      totals[k] = sum;
     }
   }
 
@@ -240,53 +196,64 @@ class SparseSolver {
     }
   }
 
+  // Advance by one block, and add what it contributes to the values.
+  void add_block(Index block) {
+    advance(true);
+    if (shape_.integrate) accumulate(false);
+    weigh(block);
+    Product<double>{values_, poisson_, seen_, kBlock, true}.run(call_);
+    if (!shape_.gradient) return;
+    differentiate_weights(block);
+    Product<double>{slopes_, poisson_, seen_, kBlock, true}.run(call_);
+  }
+
+  // The early steps go unobserved, unless a result turns out so small that they could matter.
   void forward(const double* start) {
+    const double early = greater(earliest_ - kEarly * sqrt(earliest_), 0.0);
+    unobserved_ = shape_.integrate ? 0 : early / kBlock;
     copy(vectors_.data, start);
     values_.clear(), slopes_.clear();
     memset(carried_, 0, seen_size_ * sizeof(double));
-    for (blocks_ = kept_ = 0; !call_.stopped();) {
-      const Index block = blocks_++;
-      if (shape_.gradient && block % stride_ == 0 &&
-          kept_ < checkpoints_.rows - (kSlots - kFirstPassSlots)) {
+    for (blocks_ = kept_ = 0; !is_done(blocks_ * kBlock - 1) && !call_.stopped(); blocks_++) {
+      if (blocks_ % stride_ == 0 && kept_ + kSpareSlots < checkpoints_.rows) {
         copy(checkpoints_.row(kept_++), vectors_.data);
       }
-      advance(block >= unobserved_);
-      if (block < unobserved_) continue;
-      if (shape_.integrate) accumulate(false);
-      weigh(block);
-      Product<double>{values_, poisson_, seen_, kBlock, true}.run(call_);
-      if (shape_.gradient) {
-        differentiate_weights(block);
-        Product<double>{slopes_, poisson_, seen_, kBlock, true}.run(call_);
-      }
-      if (is_done(blocks_ * kBlock - 1)) return;
+      blocks_ < unobserved_ ? advance(false) : add_block(blocks_);
     }
+    if (!has_result_below(exp(-kEarly * kEarly / 2) / kEpsilon)) return;
+    copy(vectors_.data, start);
+    for (Index block = 0; block < unobserved_ && !call_.stopped(); block++) add_block(block);
+    unobserved_ = 0;
   }
 
   // to = (I + Q/u)·from + the cotangent of `vector`, whose observations have that of `shares`.
   void step_back(const double* from, double* to, const double* vector, const double* shares) {
     for_each(call_, parts_, 2 * operations(), [&](Index part) {
-      const SlicedPattern pattern = shape_.outgoing;
-      const double *values = outgoing_, *stays = stays_, *const x = from, *const p = vector;
-      double* const gains = by_rates_;
+      const SlicedPattern& pattern = shape_.outgoing;
       const Index first = part * kPart, end = lesser(first + kPart, slices_);
-      for (Index slice = first, at = pattern.starts[first]; slice < end; slice++) {
-        const Index row = slice * kLanes;
-        const Vec here = load(x + row), mass = load(p + row);
-        Vec sum = load(stays + row) * here;
-        for (const Index last = pattern.starts[slice + 1]; at < last; at += kLanes) {
-          const Vec there = gather(x, pattern.columns + at);
-          sum = mul_add(load(values + at), there, sum);
-          store(gains + at, mul_add(mass, there - here, load(gains + at)));
+      const double *values = outgoing_, *stays = stays_, *const x = from;
+      double* const gains = by_rates_;
+      pattern.with_columns_of(x, [=, starts = pattern.starts](auto fetch) {
+        for (Index slice = first, at = starts[first]; slice < end; slice++) {
+          const Vec here = load(x + slice * kLanes), mass = load(vector + slice * kLanes);
+          Vec sum = load(stays + slice * kLanes) * here;
+          for (const Index last = starts[slice + 1]; at < last; at += kLanes) {
+            const Vec there = fetch(at);
+            sum = mul_add(load(values + at), there, sum);
+            store(gains + at, mul_add(mass, there - here, load(gains + at)));
+          }
+          store(to + slice * kLanes, sum);
         }
-        for (Index w = 0; shares && w < shape_.weights; w++) {
-          sum = mul_add(filled(shares[w]), load(weights_.row(w) + row), sum);
+      });
+      pattern.each_extra(first, end, [&](Index e, Index i, Index j) {
+        to[i] += values[e] * x[j];
+        gains[e] += vector[i] * (x[j] - x[i]);
+      });
+      for (Index w = 0; shares && w < shape_.weights; w++) {
+        const double share = shares[w], *const weights = weights_.row(w);
+        for (Index at = first * kLanes; at < end * kLanes; at += kLanes) {
+          store(to + at, mul_add(filled(share), load(weights + at), load(to + at)));
         }
-        store(to + row, sum);
-        each_extra(pattern, slice, [&](Index e, int i) {
-          to[row + i] += values[e] * x[pattern.columns[e]];
-          gains[e] += p[row + i] * (x[pattern.columns[e]] - x[row + i]);
-        });
       }
       if (!shares || shape_.weights) return;
       for (Index i = first * kLanes, last = lesser(end * kLanes, states_); i < last;) {
@@ -402,17 +369,10 @@ class SparseSolver {
     if (shape_.gradient) {
       stride_ = ceil(steps / (kBlock * kFirstPassSlots));
       const Index slots = ceil(steps / (kBlock * stride_));
-      checkpoints_ = M::zeros(store, slots + kSlots - kFirstPassSlots, 1, states_);
+      checkpoints_ = M::zeros(store, slots + kSpareSlots, 1, states_);
       if (call_.error()) return;
     }
-    // Leave the early steps unobserved. If a result is so small that they could matter, run again.
-    unobserved_ =
-        shape_.integrate ? 0 : greater(earliest_ - kEarly * sqrt(earliest_), 0.0) / kBlock;
     forward(start);
-    if (unobserved_ && has_result_below(exp(-kEarly * kEarly / 2) / kEpsilon)) {
-      unobserved_ = 0;
-      forward(start);
-    }
     write(result + for_gradient(shape_.inputs), values_);
     if (!shape_.gradient) return;
 

@@ -13,12 +13,14 @@ from jaxrel._numerics.terms import (
     CONSTANTS,
     FAN_IN,
     ONE,
+    WEIGHT,
     ZERO,
     blank_terms,
     lengths,
     pruned,
     simplify,
     slices_of,
+    sort_by_weight,
 )
 from jaxrel._pytree import Pytree, static
 
@@ -26,16 +28,16 @@ _LEAST_SUBSTITUTED = 40
 # Substitution takes 2 µs an operation, which past this many would delay a first answer.
 _MAX_SUBSTITUTED = 1_000_000
 # The columns of a program.
-DESTINATION, LENGTH, FACTORS = 0, 1, 2
+DESTINATION, LENGTH, RUN, FACTORS = range(4)
 
 
 class Circuit(Pytree):
     """A program for a register machine, whose first registers hold the constants and inputs.
 
-    A row of `table` has the destination, the number of products, and the two registers of each
-    product. There are two ways to run it: the first `length` rows in order; or each (first row,
-    count ≤ `width`) of `steps` side by side. The arrays are padded, so that circuits of about
-    the same size share compiled code.
+    A row of `table` has the destination, the number of products, how many rows from it on have
+    the same weights, and the two registers of each product. There are two ways to run it: the
+    first `length` rows in order; or each (first row, count ≤ `width`) of `steps` side by side.
+    The arrays are padded, so that circuits of about the same size share compiled code.
     """
 
     table: Array
@@ -115,6 +117,7 @@ class CircuitBuilder:
 
 
 def _program(terms: np.ndarray, outputs: np.ndarray, fixed: int) -> Circuit:
+    sort_by_weight(terms)
     order, level, register, registers = scheduled(terms, outputs, fixed)
     count = len(order)
     width = min(_round_up(count // int(level.max(initial=1)), 8), 4096)
@@ -123,6 +126,8 @@ def _program(terms: np.ndarray, outputs: np.ndarray, fixed: int) -> Circuit:
         sums, lines = terms.take(order[rows], axis=0), table[:count][rows]
         lines[:, DESTINATION], lines[:, LENGTH] = register[order[rows]], lengths(sums).clip(1)
         lines[:, FACTORS:] = register.take(sums).reshape(len(sums), -1)
+    weights = terms[order, :, WEIGHT]
+    table[:count, RUN] = place_in_run(weights[::-1])[::-1] + 1
     firsts = np.flatnonzero(place_in_run(level) % width == 0)
     steps = np.zeros(((len(firsts) // 16 + 1) * 16, 2), np.int32)
     steps[: len(firsts)] = np.column_stack([firsts, np.diff(firsts, append=count)])

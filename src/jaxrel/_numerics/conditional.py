@@ -7,47 +7,37 @@ leaking has underflowed.
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxrel._numerics import elimination
-from jaxrel._numerics.flow import Flow, power_of_two
-from jaxrel._numerics.kernel import Arrays, Shapes, evaluate
+from jaxrel._numerics.exponential import AtOneTime
+from jaxrel._numerics.flow import Flow, Task
+from jaxrel._numerics.kernel import Arrays, InCore, points_of, solve
 from jaxrel._numerics.ladder import Ladder, Multiply
+from jaxrel._numerics.readouts import Entries, Mean
 
 Rung = tuple[Array, Array, Array]  # exp(tA) / scale, the probability of having leaked, the scale
 
 
 @dataclasses.dataclass(frozen=True)
-class Conditional(Ladder):
-    """Inputs: the rates and the leaks, both times t; the start; the weights to average."""
+class Conditional(AtOneTime):
+    """The flow has one term, and its marks are the leaks."""
 
-    states: int
-    outputs: int
-
-    @property
-    def flow(self) -> Flow:
-        return Flow(self.states, terms=1, counts=True)
+    pull_step = Ladder.pull_step
 
     @property
-    def shapes(self) -> Shapes:
-        return (*self.flow.shapes, (1, self.states), (self.states, self.outputs))
-
-    @property
-    def lanes(self) -> int:
-        return self.flow.lanes
+    def in_core(self) -> InCore | None:
+        return self.flow.in_core(Task.CONDITIONAL, self.readout)._replace(has_pullback=False)
 
     def plan(self, inputs: Arrays) -> tuple[Array, Any]:
-        fastest = self.flow.fastest(inputs)
-        depth = self.flow.depth(fastest)
-        return depth[None], (power_of_two(-depth), fastest, inputs[2].swapaxes(0, 1)[None])
+        depth, plan = super().plan(inputs)
+        return depth, (*plan, inputs[2].swapaxes(0, 1)[None])
 
     def bottom(self, inputs: Arrays, plan: Any, product: Multiply) -> Rung:
-        length, fastest, _ = plan
-        matrix = self.flow.first_step(inputs, length, fastest, product)
-        return matrix[..., :-1, :], matrix[..., -1:, :], jnp.ones_like(length)[None]
+        matrix = super().bottom(inputs, plan[:2], product)
+        return matrix[..., :-1, :], matrix[..., -1:, :], jnp.ones_like(plan[0])[None]
 
     def step(self, level: Array, rung: Rung, plan: Any, product: Multiply) -> Rung:
         matrix, leaked, scale = rung
@@ -68,17 +58,15 @@ class Conditional(Ladder):
         return jnp.where(dropped, 0, matrix), jnp.where(dropped, 1, leaked), scale * kept
 
     def read(self, rung: Rung, inputs: Arrays) -> Array:
-        start, weights = inputs[2:]
-        row = (start.swapaxes(0, 1) * rung[0][0]).sum(0)[:, None]
-        return (row * weights).sum(0) / row.sum(0)
+        row = (inputs[2].swapaxes(0, 1) * rung[0][0]).sum(0, keepdims=True)
+        return self.readout(self.flow.start(row / row.sum(1, keepdims=True)), inputs[3:-1])[0]
 
 
-def conditional_mean(
-    rates: Array, leaks: Array, start: Array, weights: Array, time: Array
-) -> Array:
-    """The mean of each column of `weights` at `time`, given no leak so far."""
-    kernel = Conditional(*weights.shape)
-    return evaluate(kernel, time * rates, time * leaks, start, weights)
+def hazard(rates: Array, leaks: Array, start: Array, times: Array) -> Array:
+    """The rate of leaking at each of `times`, given no leak so far."""
+    kernel = Conditional(Flow(len(leaks), 1, counts=True), Mean(len(leaks)))
+    points = points_of([rates, leaks, start, leaks], times.reshape(-1, 1))
+    return solve(kernel, points).reshape(times.shape)
 
 
 def _margin(dtype: np.dtype) -> float:
@@ -97,9 +85,10 @@ def limiting_distribution(rates: Array, leaks: Array, start: Array) -> Array:
     Separate classes that decay at the same rate keep their shares, but at a late enough time
     the last digit of each rate picks a winner. An earlier time exposes that.
     """
-    eps, each_state = np.finfo(rates.dtype).eps, jnp.eye(len(rates), dtype=rates.dtype)
+    eps = np.finfo(rates.dtype).eps
+    kernel = Conditional(Flow(len(leaks), 1, counts=True), Entries(0, len(leaks)))
     times = _forever(rates, leaks) * np.array([1, eps**0.5], rates.dtype)
-    late, earlier = jax.vmap(lambda t: conditional_mean(rates, leaks, start, each_state, t))(times)
+    late, earlier = solve(kernel, points_of([rates, leaks, start], times[:, None]))
     return late * jnp.where(abs(late - earlier).max() < 100 * eps**0.5, 1, jnp.nan)
 
 
@@ -117,4 +106,4 @@ def decay_rate(rates: Array, leaks: Array, start: Array) -> Array:
         leaks = leaks + jnp.where(cut, rates, 0).sum(1)
         rates = jnp.where(cut, 0, rates)
         start = jnp.where(classes > most_tied, reached / reached.sum(), start)
-    return conditional_mean(rates, leaks, start, leaks[:, None], _forever(rates, leaks))[0]
+    return hazard(rates, leaks, start, _forever(rates, leaks))

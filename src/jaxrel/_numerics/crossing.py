@@ -33,9 +33,8 @@ class _Search:
     def shapes(self) -> Shapes:
         return (*self.flow.shapes, (1, self.flow.states), (1, 1))
 
-    @property
-    def lanes(self) -> int:
-        return self.flow.lanes
+    def lanes(self, memory: int) -> int:
+        return self.flow.lanes(memory)
 
     @property
     def readout(self) -> Marks:

@@ -14,7 +14,7 @@ from jaxrel._checks import poisoned
 from jaxrel._numerics import polynomial as poly
 from jaxrel._numerics.flow import DEGREE, Flow, Task, compose, power_of_two
 from jaxrel._numerics.kernel import Arrays, InCore, Shapes, evaluate, points_of, solve
-from jaxrel._numerics.ladder import Ladder, Multiply
+from jaxrel._numerics.ladder import Ladder, Multiply, Rung
 from jaxrel._numerics.padding import arrays_for
 from jaxrel._numerics.readouts import Entries, Readout
 
@@ -45,12 +45,11 @@ class AtOneTime(Ladder):
     def outputs(self) -> int:
         return self.readout.size
 
-    @property
-    def lanes(self) -> int:
-        return self.flow.lanes
+    def lanes(self, memory: int) -> int:
+        return self.flow.lanes(memory)
 
     @property
-    def in_core(self) -> InCore:
+    def in_core(self) -> InCore | None:
         return self.flow.in_core(Task.AT_ONE_TIME, self.readout, start=math.prod(self._start))
 
     def _scaled(self, inputs: Arrays) -> Arrays:
@@ -61,17 +60,17 @@ class AtOneTime(Ladder):
         depth = self.flow.depth(fastest)
         return depth[None], (power_of_two(-depth), fastest)
 
-    def bottom(self, inputs: Arrays, plan: Any, product: Multiply) -> Array:
+    def bottom(self, inputs: Arrays, plan: Any, product: Multiply) -> Rung:
         length, fastest = plan
         return self.flow.first_step(self._scaled(inputs), length, fastest, product)
 
-    def step(self, level: Array, rung: Array, plan: Any, product: Multiply) -> Array:
+    def step(self, level: Array, rung: Rung, plan: Any, product: Multiply) -> Rung:
         return self.flow.square(rung, product)
 
-    def pull_step(self, level: Array, rung: Array, plan: Any, adjoint: Array) -> Array:
+    def pull_step(self, level: Array, rung: Rung, plan: Any, adjoint: Rung) -> Rung:
         return self.flow.pull_square(rung, adjoint)
 
-    def read(self, rung: Array, inputs: Arrays) -> Array:
+    def read(self, rung: Rung, inputs: Arrays) -> Array:
         (start, *own, _), matrix = inputs[len(self.flow.shapes) :], self.flow.normalised(rung)
         if self.whole_row:
             row = compose(start[:, None], matrix, poly.tiled)
@@ -100,9 +99,8 @@ class _OnGrid(Ladder):
     def outputs(self) -> int:
         return self.times * self.readout.size
 
-    @property
-    def lanes(self) -> int:
-        return max(1, self.flow.lanes // self.times)
+    def lanes(self, memory: int) -> int:
+        return max(1, self.flow.lanes(memory) // self.times)
 
     @property
     def in_core(self) -> InCore:

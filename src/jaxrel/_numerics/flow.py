@@ -26,13 +26,11 @@ from jaxrel._numerics.readouts import Readout
 DEGREE = 12
 _TAYLOR = np.array([1 / math.factorial(power) for power in range(DEGREE + 1)])
 
-_CHUNK_BYTES = 2**24
-
 
 class Task(enum.IntEnum):
     """What the compiled core does with a flow."""
 
-    AT_ONE_TIME, ON_GRID, SEARCH = range(3)
+    AT_ONE_TIME, ON_GRID, SEARCH, CONDITIONAL = range(4)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,9 +56,8 @@ class Flow:
             return square, (square if self.terms > 1 else column)
         return (*[square] * (1 + self.degree), column)
 
-    @property
-    def lanes(self) -> int:
-        count = _CHUNK_BYTES // (8 * self.terms * self.states * (self.states + 1))
+    def lanes(self, memory: int) -> int:
+        count = memory // (8 * self.terms * self.states * (self.states + 1))
         return max(1, count if poly.is_small(self.terms, self.states + 1) else count // self.terms)
 
     def exit_rates(self, inputs: Arrays) -> Array:

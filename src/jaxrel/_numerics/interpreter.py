@@ -21,7 +21,7 @@ from jaxrel._numerics.scaled import Scaled
 from jaxrel._precision import real_dtype
 
 # The most numbers that registers hold.
-_MOST_ENTRIES = 2**27
+_CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**18, 2**27
 
 
 def run(arithmetic: Arithmetic, circuit: Circuit, inputs: Rows) -> Any:
@@ -120,10 +120,13 @@ def _interpreter(arithmetic: Arithmetic) -> Callable[[Circuit, Rows], Any]:
     return interpret
 
 
-def _in_jax(*leaves: Array, arithmetic: Arithmetic, structure: Any) -> Sequence[Array]:
+def _in_jax(
+    *leaves: Array, arithmetic: Arithmetic, structure: Any, on_cpu: bool
+) -> Sequence[Array]:
     circuit, inputs = structure.unflatten(leaves)
     (cases,) = batch_shape(inputs)
-    chunks = -(-cases // max(_MOST_ENTRIES // circuit.registers, 32))
+    entries = _CPU_ENTRIES if on_cpu else _ACCELERATOR_ENTRIES
+    chunks = -(-cases // max(entries // circuit.registers, 32))
     return jax.tree.leaves(in_steps(arithmetic, -(-cases // chunks), circuit, stacked(inputs)))
 
 
@@ -148,4 +151,4 @@ def _shapes(*leaves: Any, arithmetic: Arithmetic, structure: Any) -> list[Any]:
 _circuit = Primitive("jaxrel_circuit")
 _circuit.multiple_results = True
 _circuit.def_abstract_eval(_shapes)
-_core.register_lowerings(_circuit, _in_jax, _in_core)
+_core.implement(_circuit, _in_jax, _in_core)

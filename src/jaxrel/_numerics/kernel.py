@@ -29,6 +29,9 @@ from jaxrel._numerics.padding import arrays_for
 Arrays = tuple[Array, ...]
 Shapes = tuple[tuple[int, int], ...]
 
+# The bytes of one matrix of a chunk. Several must fit a CPU's first-level cache.
+_CPU_MEMORY, _ACCELERATOR_MEMORY = 2**13, 2**24
+
 
 class InCore(NamedTuple):
     """A kernel of the compiled core, with the options and constant arrays that describe F."""
@@ -36,6 +39,7 @@ class InCore(NamedTuple):
     kernel: int
     options: tuple[int, ...]
     constants: tuple[np.ndarray, ...] = ()
+    has_pullback: bool = True
 
 
 class Kernel(Protocol):
@@ -49,9 +53,8 @@ class Kernel(Protocol):
     def outputs(self) -> int:
         """The length of the result."""
 
-    @property
-    def lanes(self) -> int:
-        """How many problems JAX solves side by side."""
+    def lanes(self, memory: int) -> int:
+        """How many problems JAX solves side by side, if a matrix of them is to fit in `memory`."""
 
     @property
     def in_core(self) -> InCore | None:
@@ -110,12 +113,12 @@ def _along(function: Callable[[Array], Array], point: Array, directions: Sequenc
     return jax.jvp(lambda x: _along(function, x, directions[1:]), (point,), (directions[0],))[1]
 
 
-def _in_chunks(*operands: Array, kernel: Kernel, gradient: bool) -> Array:
+def _in_chunks(*operands: Array, kernel: Kernel, gradient: bool, on_cpu: bool) -> Array:
     count, width = operands[0].shape
     result = jnp.zeros((count, width if gradient else kernel.outputs), operands[0].dtype)
     if count == 0:
         return result
-    chunks = -(-count // kernel.lanes)
+    chunks = -(-count // kernel.lanes(_CPU_MEMORY if on_cpu else _ACCELERATOR_MEMORY))
     size = -(-count // chunks)
 
     def solve_chunk(point: Array, *directions: Array) -> Array:
@@ -133,8 +136,8 @@ def _in_chunks(*operands: Array, kernel: Kernel, gradient: bool) -> Array:
 
 def _in_core(*operands: Array, kernel: Kernel, gradient: bool) -> Array:
     (point, *directions), form = operands, kernel.in_core
-    if form is None or directions:
-        return _in_chunks(*operands, kernel=kernel, gradient=gradient)
+    if form is None or directions or (gradient and not form.has_pullback):
+        return _in_chunks(*operands, kernel=kernel, gradient=gradient, on_cpu=True)
     shape = point.shape if gradient else (len(point), kernel.outputs)
     options = form.kernel, gradient, *form.options
     return _core.call(options, [*form.constants, point], [shape], point.dtype)[0]
@@ -195,4 +198,4 @@ _derivative.def_abstract_eval(_shape)
 ad.primitive_jvps[_derivative] = _jvp
 ad.primitive_transposes[_derivative] = _transpose
 batching.primitive_batchers[_derivative] = _batch
-_core.register_lowerings(_derivative, _in_chunks, _in_core)
+_core.implement(_derivative, _in_chunks, _in_core)

@@ -13,8 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._numerics.conditional import Conditional
-from jaxrel._numerics.kernel import Arrays, Shapes, evaluate
+from jaxrel._numerics.flow import Flow
+from jaxrel._numerics.kernel import Arrays, points_of, solve
 from jaxrel._numerics.ladder import Multiply
+from jaxrel._numerics.readouts import Entries
 from jaxrel._numerics.scaled import Scaled, binary_exponent
 
 # A weight of 0 keeps its derivative, unless its row outweighs the others by this many bits.
@@ -55,11 +57,11 @@ def followed(first: Rows, second: Rows, product: Callable[[Array, Array], Array]
 
 @dataclasses.dataclass(frozen=True)
 class _LogKept(Conditional):
-    """Inputs: the rates and the leaks, both times t; the start."""
+    """Its one result is not that of the readout, which only gives the size."""
 
     @property
-    def shapes(self) -> Shapes:
-        return (*self.flow.shapes, (1, self.states))
+    def in_core(self) -> None:
+        return None
 
     def bottom(self, inputs: Arrays, plan: Any, product: Multiply) -> Rows:
         masses, leaked, _ = super().bottom(inputs, plan, product)
@@ -77,6 +79,9 @@ class _LogKept(Conditional):
         return jnp.where(lost < 0.5, jnp.log1p(-jnp.minimum(lost, 0.5)), late)
 
 
-def log_kept(rates: Array, leaks: Array, start: Array, time: Array) -> Array:
+def log_kept(rates: Array, leaks: Array, start: Array, times: Array) -> Array:
     """log(start · exp(t·A) · 1), to full relative accuracy at early and late times alike."""
-    return evaluate(_LogKept(len(leaks), 1), time * rates, time * leaks, start)[0]
+    kernel = _LogKept(Flow(len(leaks), 1, counts=True), Entries(0, 1))
+    return solve(kernel, points_of([rates, leaks, start], times.reshape(-1, 1))).reshape(
+        times.shape
+    )

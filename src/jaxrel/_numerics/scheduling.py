@@ -5,10 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrel._numerics.runs import distinct
-from jaxrel._numerics.terms import FAN_IN, lengths, slices_of
+from jaxrel._numerics.terms import FAN_IN, WEIGHT, lengths, slices_of
 
-# Among this many neighbours, sums of one length go together: that helps branch prediction.
-_WINDOW = 256
+# Among this many neighbours, sums of one length go together, and then those with the same weights.
+_WINDOW = 1024
+_MIXERS = np.array([[0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D, 0x27D4EB2F]], np.uint32)
 
 
 class Schedule(NamedTuple):
@@ -49,7 +50,8 @@ def _plan(
     order = np.flatnonzero(level).astype(np.int32)
     order = order[np.argsort(level[order], kind="stable")]
     window = np.arange(len(order)) // _WINDOW + level[order]
-    order = order[np.argsort(window * FAN_IN + length[order], kind="stable")]
+    pattern = (terms[order, :, WEIGHT].astype(np.uint32) * _MIXERS).sum(1, dtype=np.uint32) >> 12
+    order = order[np.argsort((window * FAN_IN + length[order]) << 20 | pattern, kind="stable")]
     last_use = _last_uses(terms, order, outputs)
     freed = np.bincount(last_use, minlength=len(order))[: len(order)]
     return np.cumsum(1 - freed).max(initial=0), order, level[order], last_use

@@ -78,6 +78,14 @@ def simplify(terms: np.ndarray, outputs: np.ndarray, fixed: int) -> np.ndarray:
     return outputs
 
 
+def sort_by_weight(terms: np.ndarray) -> None:
+    """Order the products of each sum in place, so that sums with the same weights look alike."""
+    for rows in slices_of(len(terms)):
+        swapped = np.ascontiguousarray(terms[rows, :, ::-1])
+        as_words(swapped)[:, ::-1].sort(axis=1)
+        terms[rows] = swapped[..., ::-1]
+
+
 def _drop_zeros(terms: np.ndarray) -> None:
     products = as_words(terms)
     products[np.minimum(terms[..., WEIGHT], terms[..., OPERAND]) == ZERO] = 0

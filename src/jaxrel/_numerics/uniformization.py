@@ -74,7 +74,6 @@ class _Uniformization:
     times: int
     integrate: bool
     max_steps: int
-    lanes = 1
 
     @property
     def shapes(self) -> Shapes:
@@ -84,6 +83,9 @@ class _Uniformization:
     @property
     def outputs(self) -> int:
         return self.times * self.observer.size(self.pattern.size)
+
+    def lanes(self, memory: int) -> int:
+        return 1
 
     @property
     def in_core(self) -> InCore:

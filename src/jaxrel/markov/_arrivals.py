@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax import Array, lax
 
@@ -18,7 +17,7 @@ from jaxrel._numerics.sparse import Frozen, Pattern
 from jaxrel.markov import _occupation
 from jaxrel.markov._arguments import Counts
 from jaxrel.markov._engine import DENSE, Route
-from jaxrel.markov._matrices import off_diagonal
+from jaxrel.markov._matrices import off_diagonal, possible_entries
 
 
 class Arrivals(NamedTuple):
@@ -38,6 +37,9 @@ class Arrivals(NamedTuple):
 
     def fastest(self) -> Array:
         return (self.silent + self.counted).sum(1).max()
+
+    def _support(self) -> tuple[np.ndarray, np.ndarray]:
+        return possible_entries(self.silent), possible_entries(self.counted)
 
     def counting(self, terms: int) -> tuple[Flow, tuple[Array, ...]]:
         """The flow that counts up to terms − 1, and its inputs."""
@@ -140,16 +142,8 @@ def _constant(values: Any) -> Any:
     return lax.stop_gradient(values) if is_traced(values) else values
 
 
-@jax.jit
 def hazard(process: Arrivals, times: Array) -> Array:
-    leaks = process.failure_rates
-
-    def at(time: Array) -> Array:
-        return conditional.conditional_mean(
-            process.silent, leaks, process.start, leaks[:, None], time
-        )
-
-    return jax.vmap(at)(times.ravel()).reshape(times.shape)
+    return conditional.hazard(process.silent, process.failure_rates, process.start, times)
 
 
 def mission_time(process: Arrivals, levels: Array, counts: Counts) -> Array:

@@ -90,11 +90,12 @@ class ChainMeasures(WithEngine):
         require_single(self)
         times, pattern = as_times(t), self._pattern
         route = self._engine.route(pattern.size, 1, lambda: len(pattern.sources))
+        arrays = self.rates, self.start, weights, times
+        result = _chain_solvers.over_time(measure, pattern, route, not is_traced(times), *arrays)
         if not is_traced(self.rates, times):
             absorbing = weights if measure == "reach" else None
-            route.refuse_long_work(lambda: self._fastest(absorbing) * times.max(initial=0))
-        arrays = self.rates, self.start, weights, times
-        return _chain_solvers.over_time(measure, pattern, route, not is_traced(times), *arrays)
+            route.explain_refusal(result, lambda: self._fastest(absorbing) * times.max(initial=0))
+        return result
 
     def _fastest(self, absorbing: np.ndarray | None) -> float:
         exits = self._pattern.row_sums(np.asarray(self.rates))

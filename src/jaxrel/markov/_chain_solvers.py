@@ -26,7 +26,9 @@ def _prepared(
     pattern: Pattern, rates: Array, start: Array, weights: Array, absorbing: bool
 ) -> tuple[Array, Array, Array]:
     """Checked arrays. With `absorbing`, the states of weight 1 are never left."""
-    rates, start, weights = (array.astype(real_dtype()) for array in (rates, start, weights))
+    rates, start, weights = (
+        array.astype(real_dtype(), copy=False) for array in (rates, start, weights)
+    )
     ok = all_true(_checks.is_rate(rates), _checks.is_distribution(start), abs(weights) < np.inf)
     if absorbing:
         rates = rates * (

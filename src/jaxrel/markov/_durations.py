@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -28,16 +27,12 @@ class Phases(NamedTuple):
 
 def cumulative_hazard(phases: Phases, t: Array) -> Array:
     beyond = phases.is_beyond(t)
-    logs = jax.vmap(lambda time: log_kept(*phases, time))(jnp.where(beyond, 0, t).ravel())
-    return jnp.where(beyond, jnp.inf, 0 - logs.reshape(t.shape))
+    return jnp.where(beyond, jnp.inf, 0 - log_kept(*phases, jnp.where(beyond, 0, t)))
 
 
 def hazard(phases: Phases, t: Array) -> Array:
-    def at(time: Array) -> Array:
-        return conditional.conditional_mean(*phases, phases.exits[:, None], time)
-
     beyond = phases.is_beyond(t)
-    rates = jax.vmap(at)(jnp.where(beyond, 0, t).ravel()).reshape(t.shape)
+    rates = conditional.hazard(*phases, jnp.where(beyond, 0, t))
     limit = lax.cond(beyond.any(), conditional.decay_rate, lambda *_: phases.exits[0], *phases)
     return jnp.where(beyond, limit, rates)
 

@@ -4,7 +4,7 @@ one, whose time grows as transitions · u·t."""
 import dataclasses
 import operator
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -57,9 +57,10 @@ class Route(NamedTuple):
         )
         return lax.cond(too_long, dense, lambda: sparse(2 * self.sparse_steps))
 
-    def refuse_long_work(self, jumps: Callable[[], float]) -> None:
-        """For concrete input, say why the sparse engine would not start."""
-        if self.dense:
+    def explain_refusal(self, result: Any, jumps: Callable[[], float]) -> None:
+        """For concrete input, say why the sparse engine did not start, if it gave NaN for that."""
+        first = jax.tree.leaves(result)[0]
+        if self.dense or not (_checks.is_traced(first) or np.isnan(first).any()):
             return
         with jax.ensure_compile_time_eval():
             steps = expected_steps(jumps())

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxrel._checks import is_traced
 from jaxrel._numerics.sparse import Frozen
-from jaxrel._numerics.staging import host_or_jit
+from jaxrel._numerics.staging import host_or_jit, on_numpy
 from jaxrel._precision import with_real_leaves
 from jaxrel._pytree import static
 from jaxrel.markov import _limits
@@ -25,7 +25,7 @@ class FailureModel(WithEngine):
     states: tuple[Name, ...] = static()
 
     def _arrivals(self) -> Arrivals:
-        """The reduction, under a trace. Invalid values turn it to NaN."""
+        """The reduction. Invalid values turn it to NaN."""
         raise NotImplementedError
 
     def _support(self) -> tuple[np.ndarray, np.ndarray]:
@@ -36,22 +36,22 @@ class FailureModel(WithEngine):
         """A measure over time, on the engine that suits."""
         times, size = as_times(t), len(self.states)
         _limits.require_countable(size, terms)
-        support = functools.cache(lambda: Frozen(*map(np.flatnonzero, self._single()._support())))
+        model = self._reduced_if_concrete()
+        support = functools.cache(lambda: Frozen(*map(np.flatnonzero, model._support())))
         route = self._engine.route(size, terms, lambda: sum(map(len, support().arrays)))
-        if not is_traced(self, times):
-            route.refuse_long_work(
-                lambda: float(self._solve(Arrivals.fastest)) * times.max(initial=0)
-            )
         method = Method(not is_traced(times), route, support() if route.sparse_steps else None)
-        return _over_time(self._single(), times, measure, (method, *options))
+        result = _over_time(model, times, measure, (method, *options))
+        if isinstance(model, Arrivals) and not is_traced(times):
+            route.explain_refusal(result, lambda: float(model.fastest()) * times.max(initial=0))
+        return result
 
     def _densely_at_times(self, measure: Callable[..., Array], t: Any, terms: int = 1) -> Array:
         times = as_times(t)
         _limits.require_dense(len(self.states), terms, measure.__name__)
-        return _over_time(self._single(), times, measure, ())
+        return _over_time(self._reduced_if_concrete(), times, measure, ())
 
     def _solve(self, measure: Callable[..., Any], *arrays: Any, options: Any = ()) -> Any:
-        return _timeless(self._single(), arrays, measure, options)
+        return _timeless(self._reduced_if_concrete(), arrays, measure, options)
 
     def _resolved(self, result: Array, name: str) -> Array:
         """Explain how a valid model can give NaN once it is conditioned on survival."""
@@ -69,16 +69,27 @@ class FailureModel(WithEngine):
         require_single(self)
         return self
 
+    def _reduced_if_concrete(self) -> Self | Arrivals:
+        """NumPy reduces a concrete model sooner than XLA could compile the reduction."""
+        if is_traced(self._single()):
+            return self
+        with np.errstate(all="ignore"):
+            return on_numpy(self)._arrivals()
 
-def _reduced(model: FailureModel) -> Arrivals:
-    return (with_real_leaves(model) if is_traced(model) else model)._arrivals()
+
+def _reduced(model: FailureModel | Arrivals) -> Arrivals:
+    return model if isinstance(model, Arrivals) else with_real_leaves(model)._arrivals()
 
 
 @host_or_jit(2, 3)
-def _over_time(model: FailureModel, times: Array, measure: Callable[..., Any], options: Any) -> Any:
+def _over_time(
+    model: FailureModel | Arrivals, times: Array, measure: Callable[..., Any], options: Any
+) -> Any:
     return measure(_reduced(model), valid_times(times), *options)
 
 
 @host_or_jit(2, 3)
-def _timeless(model: FailureModel, arrays: Any, measure: Callable[..., Any], options: Any) -> Any:
+def _timeless(
+    model: FailureModel | Arrivals, arrays: Any, measure: Callable[..., Any], options: Any
+) -> Any:
     return measure(_reduced(model), *arrays, *options)

@@ -29,13 +29,16 @@ class Matrices(NamedTuple):
     def primary_rates(self) -> Any:
         return self.primary + (off_diagonal(self.transfers) * self.primary_on_transfer).sum(1)
 
+    def _zeros(self, *shape: int) -> Any:
+        return arrays_for(self.start).zeros(shape, self.start.dtype)
+
     def routed(self) -> Any:
         return self.restart.sum(1) + self.recovery_entry.sum(1)
 
     def rates(self, counted: tuple[tuple[bool, ...], tuple[bool, ...]]) -> tuple[Any, Any]:
         """The silent and the counted rates, given which primary and secondary failures count."""
         xp, (components, phases) = arrays_for(self), self.recovery_entry.shape
-        eye = np.eye(components, dtype=self.start.dtype)
+        eye, zeros = np.eye(components, dtype=self.start.dtype), self._zeros
         # When both kinds strike one transfer, only the primary failure is seen.
         surviving = off_diagonal(self.transfers) * (1 - self.primary_on_transfer)
         clean = surviving * (1 - self.secondary_on_transfer)
@@ -46,14 +49,14 @@ class Matrices(NamedTuple):
 
         def among(primaries: np.ndarray, secondaries: np.ndarray, base: Any) -> Any:
             moves = base + secondary * secondaries[:, None] if secondaries.any() else base
-            rows = xp.pad(moves, ((0, 0), (0, phases)))
+            rows = xp.concatenate([moves, zeros(components, phases)], 1)
             return rows + primary * primaries[:, None] if primaries.any() else rows
 
         primaries, secondaries = np.array(counted)
         recovering = xp.concatenate([self.resume, self.recovery], 1)
         silent = xp.concatenate([among(~primaries, ~secondaries, clean), recovering])
-        counts = among(primaries, secondaries, xp.zeros_like(clean))
-        return off_diagonal(silent), xp.pad(counts, ((0, phases), (0, 0)))
+        counts = among(primaries, secondaries, zeros(components, components))
+        return off_diagonal(silent), xp.concatenate([counts, zeros(phases, components + phases)])
 
     def is_valid(self) -> Any:
         rates = off_diagonal(self.transfers), off_diagonal(self.recovery), self.resume
@@ -70,10 +73,10 @@ class Matrices(NamedTuple):
         )
 
     def arrivals(self, counted: tuple[tuple[bool, ...], tuple[bool, ...]]) -> Arrivals:
-        xp, ok, padding = arrays_for(self), self.is_valid(), (0, len(self.recovery))
+        xp, ok, padding = arrays_for(self), self.is_valid(), self._zeros(len(self.recovery))
         silent, counts = self.rates(counted)
-        start = xp.pad(self.start / self.start.sum(), padding)
-        up = xp.pad(xp.ones_like(self.start), padding)
+        start = xp.concatenate([self.start / self.start.sum(), padding])
+        up = xp.concatenate([xp.ones_like(self.start), padding])
         return Arrivals(poisoned(silent, ok), poisoned(counts, ok), poisoned(start, ok), up)
 
 
