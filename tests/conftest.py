@@ -4,7 +4,11 @@ from pathlib import Path
 import jax
 import pytest
 
+from jaxrel._core import library
+from jaxrel.studies import _program
+
 EXHAUSTIVE = bool(os.environ.get("JAXREL_EXHAUSTIVE"))
+DEFAULT_BACKEND = os.environ.get(library.SWITCH, "")
 
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)
@@ -19,6 +23,34 @@ def shared():
     if not SHARED.is_dir():
         pytest.skip("needs the public data and reference values in ../shared")
     return SHARED
+
+
+def use_backend(name):
+    """Switch as a new process would, and forget what was compiled for the other one."""
+    if os.environ.get(library.SWITCH, "") != name:
+        os.environ[library.SWITCH] = name
+        library._chosen.cache_clear()
+        _program._compile.cache_clear()
+        jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def backend(request):
+    use_backend(getattr(request, "param", DEFAULT_BACKEND))
+
+
+def pytest_generate_tests(metafunc):
+    if metafunc.definition.get_closest_marker("both_paths") and DEFAULT_BACKEND != "jax":
+        metafunc.parametrize(
+            "backend", [DEFAULT_BACKEND, "jax"], indirect=True, ids=["core", "jax"]
+        )
+
+
+def pytest_collection_modifyitems(items):
+    """Pure JAX goes last, so that each worker switches once."""
+    items.sort(
+        key=lambda item: hasattr(item, "callspec") and item.callspec.params.get("backend") == "jax"
+    )
 
 
 def pytest_runtest_setup(item):

@@ -7,6 +7,10 @@
 #include <sys/mman.h>
 #include <time.h>
 
+#if defined(__SANITIZE_ADDRESS__)
+#include <sanitizer/asan_interface.h>
+#endif
+
 #include "simd.h"
 
 constexpr char kBadArguments[] = "an argument has the wrong type or size";
@@ -170,6 +174,11 @@ class Memory {
     T* array = reinterpret_cast<T*>((reinterpret_cast<uintptr_t>(block) + alignment) & -alignment);
 #if defined(MADV_HUGEPAGE)
     if (alignment == kHugePage) madvise(array, round_up(bytes, kHugePage), MADV_HUGEPAGE);
+#endif
+#if defined(__SANITIZE_ADDRESS__)
+    // The room for alignment would hide a small overrun.
+    char* const end = static_cast<char*>(block) + round_up(bytes + 1, alignment) + alignment;
+    ASAN_POISON_MEMORY_REGION(array + count, end - reinterpret_cast<char*>(array + count));
 #endif
     return array;
   }

@@ -24,11 +24,22 @@ from jaxrel._numerics.terms import (
 )
 from jaxrel._pytree import Pytree, static
 
-_LEAST_SUBSTITUTED = 40
+# Up to this many sums with one output are traced as they stand. XLA then fuses them with the code
+# around them, which takes less time than it needs to call the core.
+_MAX_UNROLLED = 40
+# Unrolled code checks every input, needed or not.
+_MAX_UNROLLED_INPUTS = 156
 # Substitution takes 2 µs an operation, which past this many would delay a first answer.
 _MAX_SUBSTITUTED = 1_000_000
 # The columns of a program.
 DESTINATION, LENGTH, RUN, FACTORS = range(4)
+
+
+class Unrolled(Pytree):
+    """A program short enough to be part of the traced code."""
+
+    table: tuple[tuple[int, ...], ...] = static()
+    output: int = static()
 
 
 class Circuit(Pytree):
@@ -44,12 +55,9 @@ class Circuit(Pytree):
     length: Array
     steps: Array
     outputs: Array
+    unrolled: Unrolled | None
     registers: int = static()
     width: int = static()
-
-
-class Unrolled:
-    """Pickles of structures from version 0.1.0 name this class. They discard its instances."""
 
 
 class CircuitBuilder:
@@ -110,7 +118,7 @@ class CircuitBuilder:
             terms[values, : defined.shape[1]], ranks[values] = defined, rank
         terms, wanted, live = pruned(terms, np.hstack(outputs), fixed)
         terms, wanted, kept = pruned(terms, simplify(terms, wanted, fixed), fixed)
-        if _LEAST_SUBSTITUTED < len(terms) - fixed <= _MAX_SUBSTITUTED:
+        if _MAX_UNROLLED < len(terms) - fixed <= _MAX_SUBSTITUTED:
             terms = substituted(terms, wanted, ranks[live][kept], fixed)
             terms, wanted = pruned(terms, wanted, fixed)[:2]
         return _program(terms, wanted, fixed)
@@ -134,7 +142,14 @@ def _program(terms: np.ndarray, outputs: np.ndarray, fixed: int) -> Circuit:
     arrays = table, np.int32(count), steps, register[outputs]
     with jax.ensure_compile_time_eval():
         program, length, spans, results = jax.device_put(arrays)
-    return Circuit(program, length, spans, results, _round_up(registers, 64), width)
+    unrolled = None
+    if (
+        count <= _MAX_UNROLLED
+        and len(outputs) == 1
+        and fixed - len(CONSTANTS) <= _MAX_UNROLLED_INPUTS
+    ):
+        unrolled = Unrolled(tuple(map(tuple, table[:count].tolist())), register[outputs].item())
+    return Circuit(program, length, spans, results, unrolled, _round_up(registers, 64), width)
 
 
 def _round_up(size: int, least: int) -> int:

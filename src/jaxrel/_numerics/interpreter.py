@@ -15,7 +15,7 @@ from jax.extend.core import Primitive
 from jaxrel import _core
 from jaxrel._numerics.arithmetic import Arithmetic, Loading, Rows, batch_shape, stacked
 from jaxrel._numerics.circuit import Circuit
-from jaxrel._numerics.machines import in_steps
+from jaxrel._numerics.machines import in_steps, unrolled
 from jaxrel._numerics.padding import arrays_for
 from jaxrel._numerics.scaled import Scaled
 from jaxrel._precision import real_dtype
@@ -26,6 +26,8 @@ _CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**18, 2**27
 
 def run(arithmetic: Arithmetic, circuit: Circuit, inputs: Rows) -> Any:
     """The outputs, of shape (outputs, ...)."""
+    if circuit.unrolled is not None:
+        return unrolled(arithmetic, circuit.unrolled, inputs)
     batch, sharding = batch_shape(inputs), None
     # The core reads rows where they are. On a mesh they need one sharding, which stacking finds.
     if not isinstance(inputs, tuple) or not all(jax.typeof(x).sharding.mesh.empty for x in inputs):
@@ -66,10 +68,11 @@ def _flat(inputs: Rows, batch: tuple[int, ...]) -> Rows:
     """With one axis of cases. A row that is a single number stays one."""
     if not isinstance(inputs, tuple):
         return inputs.reshape(len(inputs), math.prod(batch))
-    return tuple(
-        (x if x.shape == batch or x.size == 1 else arrays_for(x).broadcast_to(x, batch)).reshape(-1)
+    rows = (
+        x if x.shape == batch or x.size == 1 else arrays_for(x).broadcast_to(x, batch)
         for x in inputs
     )
+    return tuple(x if x.ndim == 1 else x.reshape(-1) for x in rows)
 
 
 def _on_each_device(arithmetic: Arithmetic, circuit: Circuit, inputs: Array) -> Any:

@@ -1,5 +1,4 @@
-"""Run a circuit in pure JAX, many sums at a time: the way that suits an accelerator, and that JAX
-can differentiate."""
+"""Two ways to run a circuit in pure JAX, which can differentiate both: written out, or in steps."""
 
 import functools
 from typing import Any
@@ -9,13 +8,25 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._checks import poisoned
-from jaxrel._numerics.arithmetic import Arithmetic
-from jaxrel._numerics.circuit import DESTINATION, FACTORS, Circuit
+from jaxrel._numerics.arithmetic import Arithmetic, Rows
+from jaxrel._numerics.circuit import DESTINATION, FACTORS, Circuit, Unrolled
 from jaxrel._numerics.terms import CONSTANTS, ZERO
 
 
+def unrolled(arithmetic: Arithmetic, circuit: Unrolled, inputs: Rows) -> Any:
+    """The output, of shape (1, ...), by code that XLA fuses into one pass over the inputs."""
+    rows = jnp.broadcast_arrays(*inputs)
+    constants = [arithmetic.constant(jnp.full_like(rows[0], value)) for value in CONSTANTS]
+    loaded = [x for block in zip(*map(arithmetic.load, rows), strict=True) for x in block]
+    registers = dict(enumerate(constants + loaded))
+    for destination, length, _, *factors in circuit.table:
+        registers[destination] = arithmetic.combine([registers[x] for x in factors[: 2 * length]])
+    valid = functools.reduce(jnp.logical_and, map(arithmetic.accepts, rows))
+    return jax.tree.map(lambda x: poisoned(x, valid)[None], registers[circuit.output])
+
+
 def in_steps(arithmetic: Arithmetic, lanes: int, circuit: Circuit, inputs: Array) -> Any:
-    """The outputs for `inputs` of shape (rows, cases), of which it takes `lanes` at a time."""
+    """Many sums at a time, on that many `lanes` of the inputs (rows, cases) at a time."""
     places, cases = jnp.arange(circuit.width, dtype=jnp.int32), inputs.shape[1]
 
     def step(registers: Any, span: Array) -> tuple[Any, None]:

@@ -103,10 +103,7 @@ def _grouped(rows: np.ndarray, columns: np.ndarray, size: int) -> Rows:
     entries[rank[fits], sorted_rows[fits]] = order[fits]
     fixed_columns[rank[fits], sorted_rows[fits]] = columns[order[fits]]
     extra = order[~fits]
-    # The list is never empty: its scatter keeps XLA from fusing one product into the next, which
-    # would repeat every gather.
-    ends = ((extra, len(rows)), (rows[extra], size - 1), (columns[extra], size - 1))
-    lists = (np.append(array, [padding] * 2).astype(np.int32) for array, padding in ends)
+    lists = (array.astype(np.int32) for array in (extra, rows[extra], columns[extra]))
     return Rows(entries, fixed_columns, *lists)
 
 

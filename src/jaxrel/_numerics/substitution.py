@@ -24,7 +24,7 @@ from jaxrel._numerics.terms import (
 )
 
 # Storing a sum takes as long as this many of its products.
-_SUM_COST = 2.0
+_SUM_COST = 1.0
 _ROUNDS = 8
 _TRIALS = 3
 # A round that removes a smaller share of the sums is the last.

@@ -15,6 +15,8 @@ from typing import Any, BinaryIO
 import jax
 import numpy as np
 
+from jaxrel._core import backend
+
 FORMAT, VERSION = "jaxrel sweep", 1
 
 _HEADER = struct.Struct("<QQ")
@@ -139,9 +141,10 @@ def _write_whole(path: Path, text: str) -> None:
 def _software() -> str:
     """Names the code that turns a function into a trace, down to unreleased changes."""
     source = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        source.update(path.read_bytes())
+    for path in sorted(Path(__file__).parents[1].rglob("*")):
+        if path.suffix in (".py", ".h", ".cc"):
+            source.update(path.read_bytes())
     return (
         f"jax {jax.__version__} on {jax.default_backend()}, numpy {np.__version__}, "
-        f"jaxrel source {source.hexdigest()[:16]}"
+        f"jaxrel source {source.hexdigest()[:16]} on {backend()}"
     )
