@@ -10,7 +10,7 @@ plugins:
   - mkdocstrings:
       handlers:
         python:
-          paths: [.]
+          paths: [src]
           options:
             inherited_members: true
             merge_init_into_class: true
@@ -51,6 +51,7 @@ nav:
       - plots.md
   - The library:
       - accuracy.md
+      - core.md
       - gpu.md
       - benchmarks.md
       - architecture.md

@@ -35,3 +35,4 @@ for name, slope in gradient.items():
 grid = {"C4": np.array([0.01, 0.02, 0.03]), "C5": np.array([0.001, 0.01])}
 print(f"t_inf for C4 in {grid['C4']} (rows) and C5 in {grid['C5']} (columns):")
 print(np.round(jaxrel.sweep(t_inf, grid).values, 1))
+print(f"Computed on: {jaxrel.backend()}")

@@ -4,7 +4,6 @@ Needs `pip install repyability relibmss`. With --trees, the folder of the Aralia
 Open-PSA XML, it adds three of them and times every one from its file to a first answer.
 """
 
-import gc
 import itertools
 import time
 from collections.abc import Callable, Hashable
@@ -152,7 +151,6 @@ def compare(case: Case, vectors: int) -> None:
         print(f"relibmss built in {seconds:.3f} s; timed on {sample} vectors and scaled")
         rows = [dict(zip(names, row, strict=True)) for row in columns.T[:sample].tolist()]
         work["relibmss"] = lambda: [top.prob(row) for row in rows]
-    gc.collect()  # the garbage of relibmss cannot be freed on the threads of a plain call
     timings = harness.race(work, rounds=2 if system.diagram_size > 50_000 else 6)
     for name, peer_name in itertools.product(list(work)[:2], list(work)[2:]):
         ours, theirs = timings[name], timings[peer_name]

@@ -1,6 +1,7 @@
 """Timing, agreement checks and the report, shared by the benchmarks.
 
-Every benchmark takes `--quick`, which shrinks the work to a check that the answers agree.
+Every benchmark takes `--quick`, which shrinks the work to a check that the answers agree, and
+`--one-core`, which pins us and the peers to one core.
 """
 
 import argparse
@@ -17,6 +18,8 @@ from typing import Any
 
 import jax
 import numpy as np
+
+from jaxrel._core import backend, cores
 
 
 @dataclass(frozen=True)
@@ -39,13 +42,18 @@ def start(description: str | None, **folders: str) -> argparse.Namespace:
     """
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="check agreement on small inputs")
+    parser.add_argument("--one-core", action="store_true", help="run on a single core")
     for name, meaning in folders.items():
         parser.add_argument(f"--{name}", type=Path, help=meaning)
     options = parser.parse_args()
+    if options.one_core and cores() > 1:
+        os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+        os.execv(sys.executable, sys.orig_argv)  # so that no thread is left on another core
     jax.config.update("jax_enable_x64", True)
     print(
-        f"{datetime.date.today()}, {platform.machine()}, {os.cpu_count()} cores, "
-        f"{jax.devices()[0].device_kind}, Python {platform.python_version()}, JAX {jax.__version__}"
+        f"{datetime.date.today()}, {platform.machine()}, {cores()} cores, "
+        f"{jax.devices()[0].device_kind} ({backend()}), "
+        f"Python {platform.python_version()}, JAX {jax.__version__}"
     )
     return options
 

@@ -40,6 +40,7 @@ def test_a_tiny_slope_beside_a_large_probability_in_every_variable_order(order, 
     close(jax.grad(tree.unreliability)(q)["B"], 9e-19)
 
 
+@pytest.mark.both_paths
 def test_hard_importances():
     tree = or_gate("A", and_gate("B", "C"))
     close(jax.grad(tree.unreliability)({"A": 0.1, "B": 1e-18, "C": 1e-18})["B"], 9e-19)
@@ -109,6 +110,7 @@ def test_transforms(kind):
 
 
 @pytest.mark.parametrize("kind", VOTES)
+@pytest.mark.both_paths
 def test_a_traced_bad_value_spoils_only_its_own_value_and_gradient(kind):
     system = VOTES[kind][1]
     p = np.full((3, len(system.components)), 0.5)
@@ -156,6 +158,7 @@ def test_nor_with_components_that_do_not_matter():
     assert system.reliability(p) == 0.25
 
 
+@pytest.mark.both_paths
 def test_float32_keeps_its_own_precision(monkeypatch):
     monkeypatch.setattr("jaxrel._precision._warned", True)
     with jax.enable_x64(False):

@@ -21,6 +21,7 @@ def identical(structure, lifetime):
     return structure.lifetime(dict.fromkeys(structure.components, lifetime))
 
 
+@pytest.mark.both_paths
 def test_bridge_of_exponentials_in_both_tails():
     def exact(t):
         r = mp.exp(-2 * t)

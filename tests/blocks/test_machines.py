@@ -29,6 +29,7 @@ def binomial(p):
 
 
 @pytest.mark.parametrize("shape", [(), (3,), (169,), (2, 0)])
+@pytest.mark.both_paths
 def test_batches_of_any_shape(shape):
     p = np.resize(P, shape)
     assert vote(p).shape == shape
@@ -62,6 +63,7 @@ SETTINGS = {
 
 
 @pytest.mark.parametrize("setting", SETTINGS)
+@pytest.mark.both_paths
 def test_settings(setting):
     close(SETTINGS[setting](P), binomial(P))
 
@@ -103,6 +105,7 @@ def test_the_accelerator_program_gives_the_same_values():
     close(found, [[0.9750463495770658, np.nan, 0.9750463495770658]])
 
 
+@pytest.mark.both_paths
 def test_a_large_batch_in_every_layout():
     q = np.random.default_rng(0).uniform(0.3, 0.7, (23, 139, 100))
     q[..., 0], q[..., 1] = 0.5, q[0, :, 1]

@@ -121,6 +121,7 @@ def test_shortened_circuits_of_larger_trees_against_all_their_states(seed):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.both_paths
 def test_probabilities_and_importances(kind):
     for seed in range(3):
         rng = random.Random(seed)

@@ -95,6 +95,7 @@ def test_fifty_of_a_hundred():
 @pytest.mark.parametrize(
     ("n", "expected"), [(4, 0.9750463495770658), (6, 0.9756449952851632), (8, 0.975661264482072)]
 )
+@pytest.mark.both_paths
 def test_grids(n, expected):
     system = grid(n)
     close(system.reliability(uniform(system, 0.9)), expected)

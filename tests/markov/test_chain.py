@@ -39,6 +39,7 @@ def generator(chain):
 
 
 @ENGINES
+@pytest.mark.both_paths
 def test_transient_measures_against_scipy(engine):
     for seed in range(5):
         chain = random_chain(seed).with_engine(engine)
@@ -101,6 +102,7 @@ def stages(first, second):
 
 
 @ENGINES
+@pytest.mark.both_paths
 def test_gradients_at_repeated_and_zero_rates(engine):
     solve = jax.jit(jax.grad(lambda a, b: stages(a, b).with_engine(engine).probability(2, 1.0)))
     assert solve(1.0, 1.0) == pytest.approx(0.18393972, abs=5e-9)
@@ -124,6 +126,7 @@ def test_sparse_forward_mode_and_hessian():
 
 
 @ENGINES
+@pytest.mark.both_paths
 def test_small_probabilities_keep_their_digits(engine):
     line = Chain.from_indices(np.arange(60), np.arange(1, 61), np.ones(60), 0).with_engine(engine)
     times = np.array([1e-2, 1.0, 60.0, 500.0])
@@ -138,6 +141,7 @@ def test_a_slow_mode_is_not_taken_for_the_steady_state():
     assert_close(dense.probability("c", 1e4), 0.5e-12 * (1e4 - 1 / 200) - 0.125e-16)
 
 
+@pytest.mark.both_paths
 def test_traced_work_past_the_limit_gives_nan_at_once():
     chain = stages(1.0, 1.0).with_engine("sparse").with_engine(max_steps=1000)
     results = jax.vmap(lambda t: chain.probability(0, t))(np.array([1.0, 1e15]))
@@ -194,6 +198,7 @@ def test_a_traced_zero_that_changes_the_classes_gives_no_wrong_number():
     assert_close(measures(0.0), [np.nan, np.inf])
 
 
+@pytest.mark.both_paths
 def test_one_tiny_rate_does_not_coarsen_a_grid():
     line = Chain.from_indices(np.arange(21), np.arange(1, 22) % 21, [1e-3] * 20 + [1e-300], 0)
     assert_close(line.probability(20, TIMES), stats.gamma.cdf(TIMES, 20, scale=1e3))

@@ -110,6 +110,7 @@ def test_plain_calls_with_new_values_compile_nothing(caplog):
     assert not caplog.records
 
 
+@pytest.mark.both_paths
 def test_traced_bad_values_spoil_only_their_own_element():
     def measure(rate, t):
         return ledoux(RATES | {"C4": rate}).unreliability(t)
@@ -123,6 +124,7 @@ def test_traced_bad_values_spoil_only_their_own_element():
 
 
 @pytest.mark.parametrize(("failure", "t"), [(0.0, 3.0), (0.5, 0.0), (0.0, 0.0), (0.5, 3.0)])
+@pytest.mark.both_paths
 def test_gradients_at_zero_are_one_sided(failure, t):
     found = _unreliability_gradient(failure, t)
     np.testing.assert_allclose(found, np.array([t, failure]) * np.exp(-failure * t), rtol=1e-13)
@@ -145,12 +147,14 @@ def test_long_run_gradients_at_a_zero_rate():
     np.testing.assert_allclose(jax.jit(jax.jacfwd(measures))(0.0), [0.5, 1.0, 1.0], rtol=1e-13)
 
 
+@pytest.mark.both_paths
 def test_gradient_of_a_probability_that_rounds_to_one():
     rate, t = 1e-12, 2.0
     slope = jax.grad(lambda r: markov.FailureProcess.poisson(r).count_cdf(t, 2))(rate)
     np.testing.assert_allclose(slope, -t * (rate * t) ** 2 / 2 * np.exp(-rate * t), rtol=1e-12)
 
 
+@pytest.mark.both_paths
 def test_mission_time_is_differentiable_in_the_probability():
     def mission(rate, probability):
         return markov.FailureProcess.poisson(rate).mission_time(0, probability)
@@ -163,6 +167,7 @@ def test_mission_time_is_differentiable_in_the_probability():
     np.testing.assert_allclose(by_level, [-1 / 0.09, -10, 0, np.nan], rtol=1e-13)
 
 
+@pytest.mark.both_paths
 def test_derivatives_along_a_time_grid():
     """A grid shares one ladder, with a pullback of its own; traced times take another path."""
     times, failure, repair = np.array([0.0, 1e-9, 0.7, 40.0]), 0.3, 2.0

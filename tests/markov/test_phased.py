@@ -47,6 +47,7 @@ def mission_of(phases, restart=False):
 
 
 @pytest.mark.parametrize("restart", [False, True])
+@pytest.mark.both_paths
 def test_counts_and_states_are_carried_across(restart):
     times = np.array([0.0, 0.5, 2.0, 2.5, 6.0])
     for seed in range(3):

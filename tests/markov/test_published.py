@@ -23,6 +23,7 @@ def test_mission_time(rates, resume, expected):
     assert ledoux(rates, resume).mission_time(2, 0.95) == pytest.approx(expected, rel=1e-11)
 
 
+@pytest.mark.both_paths
 def test_mission_time_gradient():
     gradient = jax.grad(lambda rates: ledoux(rates).mission_time(2, 0.95))(RATES)
     assert gradient["C4"] == pytest.approx(-2913.9051, abs=1e-4)
@@ -72,6 +73,7 @@ def _padded(matrices, components=6, phases=3):
     return result
 
 
+@pytest.mark.both_paths
 def test_reference_models(shared):
     elasticities = jax.jit(jax.grad(lambda model, t: jax.numpy.log(model.count_sf(t, 2))))
     for case in json.loads((shared / "reference/structural.json").read_text())["cases"]:

@@ -39,6 +39,7 @@ def test_erlang_renewal_far_into_both_tails():
     assert process.unreliability(1.0) == pytest.approx(2.478e-29, rel=1e-3, abs=0)
 
 
+@pytest.mark.both_paths
 def test_hazard_after_reliability_has_underflowed():
     process = FailureProcess.renewal(PhaseType.erlang(2, 3.0))
     times = np.array([0, 1, 1e3, 1e9])
@@ -61,6 +62,7 @@ def test_rounding_does_not_pick_a_winner_among_equal_classes():
         assert np.isnan(shares).all() or np.allclose(shares, [1 / 3, 1 / 6, 1 / 2], rtol=1e-6)
 
 
+@pytest.mark.both_paths
 def test_a_state_that_is_never_reached_does_not_matter():
     process = FailureProcess(np.zeros((2, 2)), np.diag([2.0, 0.0]), [1, 0])
     assert_close(process.hazard(np.array([0, 1, 1e3, 1e9])), 2.0)
@@ -81,6 +83,7 @@ def test_execution_that_may_end_without_failing():
     assert_close(process.mission_time(0, [0, 0.7, 0.9, 1]), expected)
 
 
+@pytest.mark.both_paths
 def test_a_slow_leak_after_a_plateau_is_not_taken_for_never():
     process = FailureProcess([[0, 3], [0, 0]], [[0, 1], [0, 1e-40]], [1, 0])
     assert_close(process.mission_time(0, [0.7, 0.7, 0.5, 0.5])[::2], np.log([7.5 / 7, 1.5]) * 1e40)
@@ -99,6 +102,7 @@ def test_variance_of_a_huge_count():
 
 
 @pytest.mark.parametrize("t", [1e6, 1e30, 1e300])
+@pytest.mark.both_paths
 def test_no_cap_on_the_time(t):
     assert_close(two_state(1e-4, 1.0).unavailability(t), 1e-4 / 1.0001)
 

@@ -17,6 +17,7 @@ def build(matrices):
 
 # The two differences are tested with their derivatives, and by their published values.
 @pytest.mark.parametrize("name", [n for n in MEASURES if n not in ("offset", "poisson_error")])
+@pytest.mark.both_paths
 def test_every_measure_in_every_regime(name):
     ours, theirs = MEASURES[name]
     for seed, regime in enumerate(REGIMES):
@@ -52,6 +53,7 @@ def recurrence(process, t, most):
 
 
 @pytest.mark.parametrize("engine", ["dense", "sparse"])
+@pytest.mark.both_paths
 def test_many_counts_against_the_recurrence(engine):
     for seed in range(3):
         matrices, t = random_matrices(seed)
@@ -81,6 +83,7 @@ def test_properties_of_random_models():
         np.testing.assert_allclose(hourly.count_sf(t / 3600, 1), model.count_sf(t, 1), 1e-12)
 
 
+@pytest.mark.both_paths
 def test_a_grid_agrees_with_single_times_in_any_order():
     for regime in REGIMES:
         matrices, t = random_matrices(1, regime)
@@ -104,6 +107,7 @@ def test_a_long_tail_on_the_automatic_engine():
         np.testing.assert_allclose(process.count_cdf(t, counts), expected, rtol=1e-11)
 
 
+@pytest.mark.both_paths
 def test_the_engines_agree_on_values_and_gradients():
     def measures(rates, t, engine):
         model = ledoux(rates).with_engine(engine)
@@ -115,6 +119,7 @@ def test_the_engines_agree_on_values_and_gradients():
         np.testing.assert_allclose(sparse, dense, rtol=1e-11)
 
 
+@pytest.mark.both_paths
 def test_float32_keeps_four_digits():
     names = ["count_sf", "reliability", "hazard", "unavailability", "expected_failures"]
     cases = [random_matrices(seed, regime) for seed, regime in enumerate(REGIMES)]
@@ -127,6 +132,7 @@ def test_float32_keeps_four_digits():
 
 
 @pytest.mark.parametrize("components", [3, 20])
+@pytest.mark.both_paths
 def test_batches_of_small_and_of_larger_models(components):
     """Small ones are solved side by side, and larger ones by matrix products."""
     cases = [random_matrices(seed, components=components)[0] for seed in range(150)]

@@ -66,14 +66,16 @@ EXPORT XLA_FFI_Error* jaxrel_handler(XLA_FFI_CallFrame* frame) {
     return nullptr;
   }
   const Index arguments = frame->args.size, results = frame->rets.size;
-  const char* message = kNoMemory;
-  if (Array* arrays = static_cast<Array*>(calloc(arguments + results + 1, sizeof(Array)))) {
-    for (Index k = 0; k < arguments; k++) arrays[k] = array_of(frame->args.args[k]);
-    for (Index k = 0; k < results; k++) arrays[arguments + k] = array_of(frame->rets.rets[k]);
-    message = jaxrel_run(arrays, arguments, results);
-    free(arrays);
+  Array* const arrays = static_cast<Array*>(calloc(arguments + results + 1, sizeof(Array)));
+  for (Index k = 0; arrays && k < arguments + results; k++) {
+    arrays[k] = array_of(k < arguments ? frame->args.args[k] : frame->rets.rets[k - arguments]);
   }
+  const char* const message = arrays ? jaxrel_run(arrays, arguments, results) : kNoMemory;
+  free(arrays);
   if (!message) return nullptr;
+  // JAX looks for signals five times a second while it waits. Let it raise KeyboardInterrupt first.
+  const timespec pause = {0, 300'000'000};
+  if (message == kInterrupted) nanosleep(&pause, nullptr);
   const auto code = message == kNoMemory      ? XLA_FFI_Error_Code_RESOURCE_EXHAUSTED
                     : message == kInterrupted ? XLA_FFI_Error_Code_CANCELLED
                                               : XLA_FFI_Error_Code_INVALID_ARGUMENT;

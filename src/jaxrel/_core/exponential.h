@@ -534,8 +534,8 @@ class DenseSolver {
     // P(more than c marks by t) ≤ (busiest·t)^(c+1) / (c+1)!, which gives a time before the
     // crossing.
     for (Index i = 0; i < n_; i++) busiest = greater(busiest, marks_[i]);
-    int sign;
-    const double log_factorial = lgamma_r(terms_ + 1.0, &sign);
+    double log_factorial = 0;
+    for (Index c = 2; c <= terms_; c++) log_factorial += log(c);
     for (int i = 0; i < kProblems; i++) {
       const double allowed = log(greater(1 - lane(level, i), kEpsilon / 2)) + log_factorial;
       lane(earliest, i) = exp(allowed / terms_);

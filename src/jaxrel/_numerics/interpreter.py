@@ -117,7 +117,7 @@ def _interpreter(arithmetic: Arithmetic) -> Callable[[Circuit, Rows], Any]:
     @interpret.defjvp
     def _(primals: Any, tangents: Any) -> tuple[Any, Any]:
         circuit, inputs = primals
-        whole = functools.partial(in_steps, arithmetic, *batch_shape(inputs), circuit)
+        whole = functools.partial(in_steps, arithmetic, batch_shape(inputs)[0], circuit)
         return jax.jvp(whole, (stacked(inputs),), (stacked(tangents[1]),))
 
     return interpret

@@ -128,7 +128,7 @@ def time_in_states(process: Arrivals, times: Array, method: Method) -> tuple[Arr
 
 def count_variance(process: Arrivals, times: Array) -> Array:
     xp, size, flat = arrays_for(process, times), len(process.start), times.reshape(-1, 1)
-    means = expected_failures(*_constant((process, flat)), Method(True))
+    means = expected_failures(_constant(process), _constant(flat), Method(True))
     # Expand E[exp(x · (count − mean))] in x: about the mean, nothing large cancels.
     drift = means / _constant(xp.where(flat > 0, flat, 1))
     first = process.counted.reshape(1, -1) - drift * np.eye(size, dtype=times.dtype).reshape(1, -1)

@@ -85,7 +85,7 @@ def _never_ending(rates: np.ndarray, exits: np.ndarray) -> np.ndarray:
     return np.setdiff1d(np.arange(len(rates)), ending)
 
 
-def has_way_out(rates: Array, exits: Array) -> Array:
+def has_way_out(rates: Any, exits: Any) -> Any:
     """Whether `require_way_out` would pass, for traced arrays too."""
     if not is_traced(rates, exits):
         return (exits > 0).all() or np.bool_(not len(_never_ending(rates, exits)))
