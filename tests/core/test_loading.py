@@ -62,6 +62,32 @@ def test_without_a_core_it_works_and_says_so_once(damaged, tmp_path):
     assert "core could not be loaded" in warning and "JAXREL_BACKEND=jax" in warning
 
 
+PLACED = """
+import jax
+from jaxrel import markov
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2)
+for model, measure in (
+    (markov.FailureProcess.poisson(0.5), lambda model: model.reliability(1.0)),
+    (markov.Chain({(0, 1): 0.5}, 0), lambda model: model.probability(0, 1.0)),
+):
+    assert measure(jax.device_put(model, jax.devices()[1])).devices() == {jax.devices()[1]}
+    with jax.set_mesh(jax.make_mesh((2,), ("x",), (jax.sharding.AxisType.Auto,))):
+        assert measure(model).devices() == set(jax.devices())
+"""
+
+
+def test_a_plain_call_stays_on_the_device_or_mesh_that_was_chosen():
+    subprocess.run([sys.executable, "-c", PLACED], check=True)
+
+
+def test_debug_nans_sees_a_plain_call():
+    invalid = jax.tree.map(lambda x: -x, markov.FailureProcess.poisson(0.5))
+    with jax.debug_nans(True), pytest.raises(FloatingPointError):
+        invalid.reliability(1.0)
+
+
 def dense(rate):
     return markov.FailureProcess.poisson(rate).mission_time(2, 0.9)
 

@@ -4,7 +4,7 @@ The JAX code in `_numerics` defines what each loop computes, and runs wherever t
 """
 
 from jaxrel._core.calls import CIRCUIT, EXPONENTIAL, UNIFORMIZATION, call, implement
-from jaxrel._core.library import backend, cores, leaving_cores_to, on_host
+from jaxrel._core.library import backend, cores, is_plain, leaving_cores_to, on_host
 
 __all__ = [
     "CIRCUIT",
@@ -14,6 +14,7 @@ __all__ = [
     "call",
     "cores",
     "implement",
+    "is_plain",
     "leaving_cores_to",
     "on_host",
 ]

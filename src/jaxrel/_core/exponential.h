@@ -159,16 +159,22 @@ class DenseSolver {
     for (int k = 0; k <= kDegree; k++) taylor_[k] = stay * inverse_factorials[k];
   }
 
-  // Level 0 = Σ cₖ·Jᵏ, by Horner's rule.
+  // Level 0 = Σ cₖ·Jᵏ, by Horner's rule. It is scaled up meanwhile, since a tiny rate times a late
+  // coefficient would underflow.
   void first_step() {
+    constexpr double kScale = 0x1p60;
     auto partial = [&](int k) { return levels_.copy_number(k % 2).part(0, m_); };
     partial(kDegree).clear();
     Number last{};
     for (int k = kDegree; k >= 0; k--) {
       const M sum = partial(k);
       if (k < kDegree) jump_.times(sum.part(0, n_), partial(k + 1));
-      for (Index i = 0; i < n_; i++) sum(i, 0, i) += taylor_[k];
-      sum(n_, 0, n_) = last = last * corner_ + taylor_[k];
+      for (Index i = 0; i < n_; i++) sum(i, 0, i) += kScale * taylor_[k];
+      sum(n_, 0, n_) = last = last * corner_ + kScale * taylor_[k];
+    }
+    for (Index i = 0; i < n_; i++) {
+      Number* const row = partial(0).row(i);
+      for (Index x = 0, width = terms_ * m_; x < width; x++) row[x] *= 1 / kScale;
     }
     partial(0)(n_, 0, n_) = filled<Number>(1);
     top_ = 0;

@@ -11,8 +11,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 import jax
+import numpy as np
+from jax.core import Tracer
 
-from jaxrel._checks import is_traced, require_known
+from jaxrel._checks import require_known
 
 SWITCH = "JAXREL_BACKEND"
 # Each build, and the doubles in its vectors.
@@ -56,7 +58,18 @@ def backend() -> str:
 
 def on_host(*values: object) -> bool:
     """Whether the core can take these values at once, with nothing to trace or compile."""
-    return not is_traced(values) and backend() != "jax"
+    return is_plain(values) and backend() != "jax"
+
+
+def is_plain(*values: object) -> bool:
+    """Whether NumPy can stand in for JAX: nothing is traced, placed on a device or watched."""
+    if jax.debug_nans.value or jax.debug_infs.value or not jax.sharding.get_abstract_mesh().empty:
+        return False
+    return not any(
+        isinstance(leaf, Tracer) or leaf.committed
+        for leaf in jax.tree.leaves(values)
+        if not isinstance(leaf, np.ndarray) and isinstance(leaf, jax.Array)
+    )
 
 
 @contextlib.contextmanager

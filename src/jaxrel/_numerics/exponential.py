@@ -120,6 +120,7 @@ class _OnGrid(Ladder):
         earliest = jnp.where(jnp.isfinite(earliest), earliest, 1)
         length = flow.jumps_per_step(times.dtype) / (fastest + flow.detour / earliest)
         length = power_of_two(jnp.floor(jnp.log2(length)))
+        length = poisoned(length, jnp.isfinite(latest / length))
         steps = times / length
         depth = jnp.frexp(latest / length)[1]
         return jnp.maximum(depth, 0)[None], (length, fastest, steps)

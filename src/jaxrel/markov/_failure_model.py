@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._checks import is_traced
+from jaxrel._core import is_plain
 from jaxrel._numerics.sparse import Frozen
 from jaxrel._numerics.staging import host_or_jit, on_numpy
 from jaxrel._precision import with_real_leaves
@@ -36,22 +37,24 @@ class FailureModel(WithEngine):
         """A measure over time, on the engine that suits."""
         times, size = as_times(t), len(self.states)
         _limits.require_countable(size, terms)
-        model = self._reduced_if_concrete()
+        model = self._reduced_if_plain()
         support = functools.cache(lambda: Frozen(*map(np.flatnonzero, model._support())))
         route = self._engine.route(size, terms, lambda: sum(map(len, support().arrays)))
         method = Method(not is_traced(times), route, support() if route.sparse_steps else None)
         result = _over_time(model, times, measure, (method, *options))
-        if isinstance(model, Arrivals) and not is_traced(times):
-            route.explain_refusal(result, lambda: float(model.fastest()) * times.max(initial=0))
+        if not is_traced(self, times):
+            route.explain_refusal(
+                result, lambda: float(self._solve(Arrivals.fastest)) * times.max(initial=0)
+            )
         return result
 
     def _densely_at_times(self, measure: Callable[..., Array], t: Any, terms: int = 1) -> Array:
         times = as_times(t)
         _limits.require_dense(len(self.states), terms, measure.__name__)
-        return _over_time(self._reduced_if_concrete(), times, measure, ())
+        return _over_time(self._reduced_if_plain(), times, measure, ())
 
     def _solve(self, measure: Callable[..., Any], *arrays: Any, options: Any = ()) -> Any:
-        return _timeless(self._reduced_if_concrete(), arrays, measure, options)
+        return _timeless(self._reduced_if_plain(), arrays, measure, options)
 
     def _resolved(self, result: Array, name: str) -> Array:
         """Explain how a valid model can give NaN once it is conditioned on survival."""
@@ -69,9 +72,9 @@ class FailureModel(WithEngine):
         require_single(self)
         return self
 
-    def _reduced_if_concrete(self) -> Self | Arrivals:
+    def _reduced_if_plain(self) -> Self | Arrivals:
         """NumPy reduces a concrete model sooner than XLA could compile the reduction."""
-        if is_traced(self._single()):
+        if not is_plain(self._single()):
             return self
         with np.errstate(all="ignore"):
             return on_numpy(self)._arrivals()
