@@ -7,7 +7,7 @@ Open-PSA XML, it adds three of them and times every one from its file to a first
 import itertools
 import time
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -21,6 +21,7 @@ import repyability
 from jaxrel import blocks, io
 
 TREES = ("baobab1", "das9207", "edfpa15b")
+ON_ONE_CORE = ("6×6 grid", "baobab1", "das9207")
 # relibmss takes one vector at a time, so it is timed on this many and scaled up.
 RELIBMSS_VECTORS = 50
 # It has no networks. Past this many edges, deriving one from Boolean operations takes minutes.
@@ -214,6 +215,9 @@ def main() -> None:
     if options.trees:
         names = ("chinese",) if options.quick else TREES
         cases += [file_case(options.trees / f"{name}.xml") for name in names]
+    if options.one_core:
+        cases = [replace(case, relibmss=None) for case in cases if case.name in ON_ONE_CORE]
+    elif options.trees:
         time_files(sorted(options.trees.glob("chinese.xml" if options.quick else "*.xml")))
     for case in cases:
         compare(case, 20 if options.quick else 10_000)

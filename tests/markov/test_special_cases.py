@@ -101,7 +101,6 @@ def test_variance_of_a_huge_count():
     assert_close(FailureProcess.poisson(3.0).count_variance(1e12), 3e12)
 
 
-@pytest.mark.parametrize("t", [1e6, 1e30, 1e300])
 @pytest.mark.both_paths
 def test_a_time_too_late_to_count_its_jumps_gives_its_grid_no_wrong_number():
     found = markov.FailureProcess.poisson(10.0).reliability([0.1, 1, 1e308])
@@ -114,6 +113,7 @@ def test_a_rate_near_underflow_beside_an_ordinary_one():
     np.testing.assert_allclose(process.unreliability(1e300), -np.expm1(-1), rtol=1e-12)
 
 
+@pytest.mark.parametrize("t", [1e6, 1e30, 1e300])
 @pytest.mark.both_paths
 def test_no_cap_on_the_time(t):
     assert_close(two_state(1e-4, 1.0).unavailability(t), 1e-4 / 1.0001)
