@@ -21,6 +21,8 @@ import numpy as np
 
 from jaxrel._core import backend, cores
 
+TURN_SECONDS = 0.15
+
 
 @dataclass(frozen=True)
 class Timing:
@@ -59,14 +61,18 @@ def start(description: str | None, **folders: str) -> argparse.Namespace:
 
 
 def race(work: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[str, Timing]:
-    """Time the contenders in turns, so that a busy spell on the machine hits them all."""
+    """Time the contenders in turns, so that a busy spell on the machine hits them all.
+
+    Quick work is repeated within its turn, since the one before may still be freeing its memory.
+    """
     results: dict[str, Any] = {}
     seconds: dict[str, list[float]] = {name: [] for name in work}
     for _ in range(1 + rounds):
         for name, run in work.items():
-            began = time.perf_counter()
-            results[name] = jax.block_until_ready(run())
-            seconds[name].append(time.perf_counter() - began)
+            end = time.perf_counter() + TURN_SECONDS
+            while (began := time.perf_counter()) < end:
+                results[name] = jax.block_until_ready(run())
+                seconds[name].append(time.perf_counter() - began)
     return {name: Timing(results[name], times[0], min(times)) for name, times in seconds.items()}
 
 

@@ -103,13 +103,13 @@ def test_variance_of_a_huge_count():
 
 @pytest.mark.both_paths
 def test_a_time_too_late_to_count_its_jumps_gives_its_grid_no_wrong_number():
-    found = markov.FailureProcess.poisson(10.0).reliability([0.1, 1, 1e308])
+    found = FailureProcess.poisson(10.0).reliability([0.1, 1, 1e308])
     assert np.isnan(found).all()
 
 
 @pytest.mark.both_paths
 def test_a_rate_near_underflow_beside_an_ordinary_one():
-    process = markov.FailureProcess([[0, 1.0], [0, 0]], np.diag([0, 1e-300]), [1.0, 0])
+    process = FailureProcess([[0, 1.0], [0, 0]], np.diag([0, 1e-300]), [1.0, 0])
     np.testing.assert_allclose(process.unreliability(1e300), -np.expm1(-1), rtol=1e-12)
 
 
