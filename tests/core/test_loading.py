@@ -1,5 +1,6 @@
 """Which code runs: the installed core, or pure JAX when asked or when the core is missing."""
 
+import math
 import os
 import shutil
 import subprocess
@@ -86,6 +87,12 @@ def test_debug_nans_sees_a_plain_call():
     invalid = jax.tree.map(lambda x: -x, markov.FailureProcess.poisson(0.5))
     with jax.debug_nans(True), pytest.raises(FloatingPointError):
         invalid.reliability(1.0)
+
+
+def test_without_jit_a_kernel_still_returns_jax_arrays():
+    phases = [(markov.FailureProcess.poisson(rate), 1.0) for rate in (0.1, 0.2, 0.3)]
+    with jax.disable_jit():
+        assert markov.PhasedMission(phases).reliability(3.0) == pytest.approx(math.exp(-0.6), 1e-13)
 
 
 def dense(rate):

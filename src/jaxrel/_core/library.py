@@ -62,8 +62,10 @@ def on_host(*values: object) -> bool:
 
 
 def is_plain(*values: object) -> bool:
-    """Whether NumPy can stand in for JAX: nothing is traced, placed on a device or watched."""
-    if jax.debug_nans.value or jax.debug_infs.value or not jax.sharding.get_abstract_mesh().empty:
+    """Whether NumPy can stand in for JAX: nothing is traced, placed on a device or debugged."""
+    without_jit = jax.config.jax_disable_jit  # type: ignore[attr-defined]
+    debugging = without_jit or jax.debug_nans.value or jax.debug_infs.value
+    if debugging or not jax.sharding.get_abstract_mesh().empty:
         return False
     return not any(
         isinstance(leaf, Tracer) or leaf.committed
