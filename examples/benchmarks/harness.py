@@ -21,7 +21,7 @@ import numpy as np
 
 from jaxrel._core import backend, cores
 
-TURN_SECONDS = 0.15
+TURN_SECONDS = 0.4
 
 
 @dataclass(frozen=True)
