@@ -27,13 +27,17 @@ def _slots(store: Store) -> int:
     return len(jax.tree.leaves(store)[0])
 
 
+def _slot(level: Array, store: Store) -> Array:
+    return level.astype(jnp.uint32) % _slots(store)
+
+
 def _fetch(store: Store, level: Array) -> Rung:
-    slot = level.astype(jnp.uint32) % _slots(store)
+    slot = _slot(level, store)
     return jax.tree.map(lambda kept: lax.dynamic_index_in_dim(kept, slot, 0, False), store)
 
 
 def _keep(store: Store, level: Array, rung: Rung) -> Store:
-    slot = level.astype(jnp.uint32) % _slots(store)
+    slot = _slot(level, store)
     return jax.tree.map(
         lambda kept, x: lax.dynamic_update_index_in_dim(kept, x, slot, 0), store, rung
     )
