@@ -2,11 +2,14 @@
 
 from typing import TYPE_CHECKING
 
+from jaxrel import _moved
 from jaxrel._core import backend
-from jaxrel._lazy import on_first_use
+from jaxrel._imports import on_first_use
 from jaxrel._precision import PrecisionWarning
 
 __version__ = "0.2.0"
+
+_moved.register()
 
 __all__ = [
     "PrecisionWarning",

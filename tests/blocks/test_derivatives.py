@@ -34,7 +34,7 @@ def test_a_tiny_slope_beside_a_large_probability_in_every_variable_order(order, 
 
     # This form of A or (B and C) has no modules, so one diagram holds all three.
     tree = and_gate(or_gate("A", "B"), or_gate("A", "C"))
-    monkeypatch.setattr("jaxrel.blocks._compose.candidate_orders", forced)
+    monkeypatch.setattr("jaxrel.blocks._bdd.compose.candidate_orders", forced)
     q = {"A": 0.1, "B": 1e-18, "C": 1e-18}
     close(tree.importance(q).birnbaum["B"], 9e-19)
     close(jax.grad(tree.unreliability)(q)["B"], 9e-19)

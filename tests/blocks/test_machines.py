@@ -12,7 +12,7 @@ from jax import lax
 from scipy import stats
 
 from jaxrel import blocks
-from jaxrel._numerics import machines
+from jaxrel._numerics.circuit import evaluation as machines
 from jaxrel.blocks._probability import FROM_WORKING
 from tests.blocks.oracles import bridge, close, grid
 

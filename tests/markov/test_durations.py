@@ -11,7 +11,8 @@ from scipy import optimize, stats
 import jaxrel
 from jaxrel import Status
 from jaxrel.lifetimes import LifetimeData
-from jaxrel.markov import PhaseType, Recovery, StructuralModel, _coxian_search
+from jaxrel.markov import PhaseType, Recovery, StructuralModel
+from jaxrel.markov._phase_type import coxian_search as _coxian_search
 
 STIFF = PhaseType([0.5, 0.5, 0], [[0, 1e9, 0], [2e9, 0, 1e-3], [0, 0, 0]], [0, 0, 2e-3])
 

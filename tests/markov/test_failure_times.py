@@ -8,7 +8,8 @@ import pytest
 
 import jaxrel
 from jaxrel.growth import FailureData
-from jaxrel.markov import FailureProcess, PhaseType, StructuralModel, _history
+from jaxrel.markov import FailureProcess, PhaseType, StructuralModel
+from jaxrel.markov._counting import history as _history
 
 GAPS = [0.7, 0.0, 3.1, 1e-7, 2.5e4, 0.4]
 DATA = FailureData.from_gaps(GAPS, end=sum(GAPS) + 2)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from jaxrel import markov
-from jaxrel.markov import _simulation
+from jaxrel.markov._structural import simulation as _simulation
 from tests.markov.models import ledoux, random_matrices
 
 KEY = jax.random.key(0)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from jaxrel._numerics.circuit import CircuitBuilder
+from jaxrel._numerics.circuit.builder import CircuitBuilder
 from tests.numerics.circuits import run_on_host
 
 INPUTS = 12
@@ -39,7 +39,7 @@ def random_circuit(rng):
 
 @pytest.mark.parametrize("side_by_side", [False, True])
 def test_a_finished_circuit_gives_the_sums_that_were_defined(side_by_side, monkeypatch):
-    monkeypatch.setattr("jaxrel._numerics.terms._SLICE", 50)
+    monkeypatch.setattr("jaxrel._numerics.circuit.terms._SLICE", 50)
     for seed in range(150):
         circuit, inputs, expected = random_circuit(np.random.default_rng(seed))
         assert run_on_host(circuit, inputs, side_by_side) == expected

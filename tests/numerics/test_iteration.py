@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 
-from jaxrel._numerics import checkpoints, poisson
+from jaxrel._numerics.sparse import checkpoints
+from jaxrel._numerics.sparse import uniformization as poisson
 
 
 def test_poisson_weights_for_any_mean():

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxrel
-from jaxrel.studies._job import Job
+from jaxrel.studies._sweep.job import Job
 
 GRID = {"t": np.arange(1.0, 24.0), "rate": np.arange(1, 18) / 256}
 WEIGHTS = np.array([0.25, 0.75])
@@ -79,7 +79,7 @@ def host(folder, port, process):
         coordinator_bind_address=address,
         initialization_timeout=120,
     )
-    jaxrel.studies._hosts._ROUND_CHUNKS_PER_WORKER = 3
+    jaxrel.studies._sweep.run._ROUND_CHUNKS_PER_WORKER = 3
     points, refusals = [], []
     watch_chunks(lambda _, count: points.append(count))
     result, computed = run(checkpoint=f"{folder}/shared"), sum(points)

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxrel import sweep
-from jaxrel.studies._job import Job
+from jaxrel.studies._sweep.job import Job
 
 # Written by release 0.1.0 and cut short in its third record. Never regenerate it.
 VERSION_1 = Path(__file__).parent / "checkpoint_v1"

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxrel._core import cores
-from jaxrel.studies._job import Job
+from jaxrel.studies._sweep.job import Job
 from tests.studies import programs
 
 POINTS = 23 * 17

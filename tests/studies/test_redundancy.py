@@ -74,7 +74,7 @@ def test_an_integer_problem_can_be_infeasible_or_give_up(monkeypatch):
         )
 
     assert solve(1 - 1e-9).best_attainable == approx((1 - 0.5**20) ** 3, rel=1e-14)
-    monkeypatch.setattr("jaxrel.studies._search._MOST_NODES", 1)
+    monkeypatch.setattr("jaxrel.studies._allocation.search._MOST_NODES", 1)
     assert "reached its limit" in solve(0.99).message
 
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxrel import sweep
 from jaxrel.studies import InvalidPointWarning, _program
-from jaxrel.studies._points import Points
+from jaxrel.studies._sweep.points import Points
 
 RATES, TIMES = np.geomspace(1e-3, 1e-1, 7), np.linspace(1.0, 50.0, 5)
 GRID = {"t": TIMES, "rate": RATES}
@@ -204,7 +204,7 @@ def test_progress_bar(monkeypatch, place, progress, shown):
     stream = io.StringIO()
     stream.isatty = lambda: place == "terminal"
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr("jaxrel.studies._workers._QUIET_SECONDS", 0)
+    monkeypatch.setattr("jaxrel.studies._sweep.job._QUIET_SECONDS", 0)
     monkeypatch.setitem(sys.modules, "ipywidgets", None)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     if place == "notebook":

@@ -1,1 +1,46 @@
 """Numerical kernels. Nothing here knows about reliability."""
+
+from jaxrel._numerics import gth
+from jaxrel._numerics.arrays import (
+    arrays_for,
+    capacity_for,
+    distinct,
+    greatest_in_any_lane,
+    host_or_jit,
+    on_numpy,
+    padded,
+    run_starts,
+)
+from jaxrel._numerics.gth import reachable, with_sink
+from jaxrel._numerics.kernel import points_of, solve
+from jaxrel._numerics.newton import (
+    FAINT,
+    FLAT,
+    Ascent,
+    Outcome,
+    ascend,
+    derivatives,
+    is_flat,
+    principal_axes,
+)
+from jaxrel._numerics.quadrature import average, gauss_legendre, invert_smooth, log_convolution
+from jaxrel._numerics.roots import find_crossing, invert, slope
+from jaxrel._numerics.scaled import Scaled, exp_of_minus, largest_argument, sum_of_products
+from jaxrel._numerics.special import (
+    HALF_LOG_TWO_PI,
+    gamma_tail_ratio,
+    log,
+    log1p,
+    log_gamma_kernel,
+    log_gamma_tails,
+    log_mills,
+    log_minus_log_upper,
+    log_one_minus_exp,
+    log_one_minus_exp_exp,
+    one_minus_exp,
+    onset,
+    polynomial,
+    reciprocal,
+    saturating_exp,
+    softplus,
+)

@@ -24,7 +24,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 
 from jaxrel import _core
-from jaxrel._numerics.padding import arrays_for
+from jaxrel._numerics.arrays import arrays_for
 
 Arrays = tuple[Array, ...]
 Shapes = tuple[tuple[int, int], ...]

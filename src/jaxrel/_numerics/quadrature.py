@@ -1,12 +1,16 @@
-"""Fixed Gauss-Legendre rules."""
+"""Fixed Gauss-Legendre rules.
+
+Inverse Laplace transforms: sums of exponential variables, and smooth functions.
+"""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 
 @functools.cache
@@ -27,3 +31,55 @@ def average(f: Callable[[Array], Array], start: Any, width: Any, order: int) -> 
     nodes, weights = gauss_legendre(order)
     values = f(start[None] + trailing(nodes, start) * width[None])
     return jnp.sum(trailing(weights, start) * values, axis=0)
+
+
+# A hyperbola that leans left by π/8, sampled for the trapezoid rule.
+_SPACING = 0.06
+_V = _SPACING * (np.arange(104) + 0.5)
+_LEAN = math.tan(math.pi / 8)
+_PATH = 1j * np.sinh(_V) - _LEAN * (np.cosh(_V) - 1)
+_TANGENT = (1j * np.cosh(_V) - _LEAN * np.sinh(_V)) * _SPACING / math.pi
+
+
+def log_convolution(rates: Array, used: Array, *, survival: Array | bool = False) -> Array:
+    """The logarithm, at time 1, of the inverse transform of Π 1 / (s + rate) over `used` rates.
+
+    With `survival`, it is that of −(1/s) Π 1 / (s + rate) along a path left of the pole at 0.
+    The path crosses the real axis at the saddle point, where the integrand neither oscillates
+    nor cancels. So the accuracy is relative, whether the rates are equal, close or far apart.
+    """
+    least = lax.stop_gradient(jnp.min(jnp.where(used, rates, jnp.inf)))
+    excess = jnp.where(used, rates - least, 0)
+    # The last pole is the one at 0.
+    offsets, used = jnp.append(excess, -least), jnp.append(used, survival)
+    frozen = lax.stop_gradient(offsets)
+
+    def halve(_: int, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = jnp.sqrt(ends[0] * ends[1])
+        left = jnp.sum(jnp.where(used, 1 / (middle + frozen), 0)) > 1
+        return jnp.where(left, middle, ends[0]), jnp.where(left, ends[1], middle)
+
+    highest = jnp.where(survival, least, used.sum() + 1.0)
+    saddle = lax.fori_loop(0, 32, halve, (jnp.minimum(highest, 1) / 4, highest))[0]
+    distances = jnp.where(used, saddle + offsets, 1)
+    inverses = jnp.where(used, 1 / distances, 0)
+    width = lax.stop_gradient(lax.rsqrt(jnp.sum(inverses**2)))
+    z = width * _PATH
+    x, y = z.real[:, None] * inverses[None, :], z.imag[:, None] * inverses[None, :]
+    size = z.real - jnp.sum(jnp.log1p(x * (2 + x) + y**2), axis=1) / 2
+    angle = z.imag - jnp.sum(jnp.arctan2(y, 1 + x), axis=1)
+    terms = jnp.exp(size) * (jnp.sin(angle) * _TANGENT.real + jnp.cos(angle) * _TANGENT.imag)
+    return saddle - least - jnp.sum(jnp.log(jnp.abs(distances))) + jnp.log(width * jnp.sum(terms))
+
+
+_DAMPING, _PLAIN, _AVERAGED = 25.0, 24, 16
+_TERM = np.arange(_PLAIN + _AVERAGED + 1)
+_BINOMIAL = np.array([math.comb(_AVERAGED, j) for j in range(_AVERAGED + 1)]) / 2**_AVERAGED
+_EULER = np.concatenate([[0.5], np.ones(_PLAIN - 1), np.cumsum(_BINOMIAL[::-1])[::-1]])
+
+
+def invert_smooth(transform: Callable[[Array], Array], t: Array) -> Array:
+    """f(t) for one t > 0, to about 1e-9 of the size of f, by Euler summation of Bromwich's
+    integral. `transform` is called with a vector of s in the right half-plane."""
+    values = transform(jnp.divide(_DAMPING / 2 + 1j * math.pi * _TERM, t)).real
+    return math.exp(_DAMPING / 2) / t * jnp.sum(values * (_EULER * (-1.0) ** _TERM))

@@ -8,8 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._numerics.quadrature import gauss_legendre
-from jaxrel._numerics.special import log_minus_log_upper, log_one_minus_exp, log_one_minus_exp_exp
+from jaxrel._numerics import (
+    gauss_legendre,
+    log_minus_log_upper,
+    log_one_minus_exp,
+    log_one_minus_exp_exp,
+)
 from jaxrel.lifetimes import Lifetime
 
 # Panels end where a cumulative hazard reaches these levels, so they follow a law of any shape.

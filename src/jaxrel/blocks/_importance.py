@@ -12,11 +12,10 @@ from jax import Array
 from jaxrel import _core
 from jaxrel._checks import is_traced, require_known
 from jaxrel._display import Table, Tabulated
-from jaxrel._extras import optional
-from jaxrel._numerics.arithmetic import Rows, stacked
-from jaxrel._numerics.interpreter import on_host, run
+from jaxrel._imports import optional
+from jaxrel._numerics.circuit import Rows, on_host, run, stacked
 from jaxrel._pytree import Pytree, static
-from jaxrel.blocks._compiled import Compiled
+from jaxrel.blocks._bdd import Compiled
 from jaxrel.blocks._probability import FROM_FAILED, in_xla
 
 _MEASURES = ("birnbaum", "criticality", "fussell_vesely", "risk_achievement", "risk_reduction")

@@ -1,8 +1,11 @@
-"""What users give for each component, checked and put in the structure's order."""
+"""What users give for each component, checked and put in the structure's order.
+
+What systems of lifetimes and of repairable units share.
+"""
 
 import math
-from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections import OrderedDict, defaultdict
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -10,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrel._checks import as_real, is_traced, require_probabilities
-from jaxrel._numerics.arithmetic import Rows, batch_shape, stacked
+from jaxrel._numerics.circuit import Rows, batch_shape, stacked
 from jaxrel._precision import is_float64, real_dtype
-from jaxrel.blocks._compiled import Compiled
+from jaxrel.blocks._bdd import Compiled
 
 Result = TypeVar("Result")
 
@@ -125,3 +128,28 @@ def for_each(function: Callable[[Any], Any], models: Sequence[Any]) -> Any:
         return results[0]
     order = np.argsort(np.concatenate(list(kinds.values())))
     return jax.tree.map(lambda *x: jnp.concatenate(x)[order], *results)
+
+
+def models_by_name(
+    compiled: Compiled, models: Any, kind: str, is_model: Callable[[Any], bool], example: str
+) -> dict[Hashable, Any]:
+    """Each component's model, in a dict whose order JAX keeps."""
+    entries = by_component(compiled.components, models, kind)
+    for name, model in zip(compiled.components, entries, strict=True):
+        if not is_model(model):
+            raise TypeError(f"Component {name!r} needs a {kind}, such as {example}, not {model!r}.")
+    return OrderedDict(zip(compiled.components, entries, strict=True))
+
+
+def require_monotone(compiled: Compiled, measure: str, instead: str) -> None:
+    if compiled.has_negation:
+        raise ValueError(
+            f"{measure} needs a structure without not or xor gates, since with them a failure "
+            f"can bring the system back up. {instead}"
+        )
+
+
+def describe(system: Any, models: Mapping[Hashable, Any]) -> str:
+    shown = [f"{name!r}: {model!r}" for name, model in list(models.items())[:5]]
+    more = f", and {len(models) - len(shown)} more" * (len(models) > len(shown))
+    return f"{type(system).__name__}({{{', '.join(shown)}{more}}})"

@@ -9,15 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel._numerics.arithmetic import Arithmetic, Loading
-from jaxrel._numerics.interpreter import run
-from jaxrel._numerics.scaled import Scaled, exp_of_minus, largest_argument, sum_of_products
-from jaxrel._numerics.special import one_minus_exp
+from jaxrel._numerics import Scaled, exp_of_minus, largest_argument, one_minus_exp, sum_of_products
+from jaxrel._numerics.circuit import Arithmetic, Loading, run
 from jaxrel._pytree import static
-from jaxrel.blocks._compiled import Compiled
-from jaxrel.blocks._composite import Composite, prepared, vouched_hazard
-from jaxrel.blocks._inputs import for_each
-from jaxrel.blocks._system import describe, models_by_name, require_monotone
+from jaxrel.blocks._bdd import Compiled
+from jaxrel.blocks._inputs import describe, for_each, models_by_name, require_monotone
+from jaxrel.blocks._standby import Composite, prepared, vouched_hazard
 from jaxrel.lifetimes import Lifetime
 
 if TYPE_CHECKING:

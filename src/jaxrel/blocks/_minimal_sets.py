@@ -10,10 +10,10 @@ from oxidd.util import DDMemoryError
 from oxidd.zbdd import ZBDDManager
 
 from jaxrel._display import Table
-from jaxrel.blocks._compiled import Compiled
-from jaxrel.blocks._diagram import (
+from jaxrel.blocks._bdd import (
     FALSE,
     TRUE,
+    Compiled,
     Diagram,
     TooLargeError,
     read_diagram,

@@ -11,10 +11,8 @@ from jax import Array
 
 from jaxrel import _core
 from jaxrel._checks import is_probability, is_traced
-from jaxrel._numerics.arithmetic import Arithmetic, Loading, Rows, stacked
-from jaxrel._numerics.circuit import Circuit
-from jaxrel._numerics.interpreter import on_host, run
-from jaxrel.blocks._compiled import Compiled
+from jaxrel._numerics.circuit import Arithmetic, Circuit, Loading, Rows, on_host, run, stacked
+from jaxrel.blocks._bdd import Compiled
 
 
 def _sum_of_products(factors: Sequence[Array]) -> Array:

@@ -8,13 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel._numerics.special import one_minus_exp
+from jaxrel._numerics import one_minus_exp
 from jaxrel._pytree import Pytree, static
-from jaxrel.blocks._inputs import for_each
+from jaxrel.blocks._inputs import describe, for_each, models_by_name, require_monotone
 from jaxrel.blocks._probability import FROM_BOTH, probability, slopes
-from jaxrel.blocks._system import describe, models_by_name, require_monotone
-from jaxrel.lifetimes import Exponential, Repairable
-from jaxrel.lifetimes._arguments import as_times
+from jaxrel.lifetimes import Exponential, Repairable, as_times
 
 if TYPE_CHECKING:
     from jaxrel.blocks._structure import Structure

@@ -11,10 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxrel._display import Table, Tabulated
-from jaxrel._extras import optional
-from jaxrel.blocks._compiled import Compiled
-from jaxrel.blocks._diagram import MAX_NODES
-from jaxrel.blocks._gate import Gate
+from jaxrel._imports import optional
+from jaxrel.blocks._bdd import MAX_NODES, Compiled, Gate
 from jaxrel.blocks._importance import Importance, importance
 from jaxrel.blocks._inputs import on_probabilities
 from jaxrel.blocks._lifetime import SystemLifetime

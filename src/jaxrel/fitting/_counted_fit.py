@@ -12,8 +12,7 @@ from jax import Array
 
 from jaxrel._display import Table
 from jaxrel._pytree import static
-from jaxrel.fitting._cells import Cells, Region
-from jaxrel.fitting._counted import Solution
+from jaxrel.fitting._cells import Cells, Region, Solution
 from jaxrel.fitting._problem import Problem, Slot
 from jaxrel.fitting._result import Fit
 from jaxrel.fitting._search import Estimate

@@ -8,7 +8,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from jaxrel._checks import as_real, is_traced, require, require_shape
-from jaxrel._numerics.inversion import slope
+from jaxrel._numerics import slope
 from jaxrel.fitting._domains import Domain
 from jaxrel.fitting._model import brief
 

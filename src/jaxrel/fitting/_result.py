@@ -1,4 +1,7 @@
-"""The result of a fit, and the inference that follows from it."""
+"""The result of a fit, and the inference that follows from it.
+
+The outcome of a fit in words.
+"""
 
 import math
 import operator
@@ -12,19 +15,71 @@ from jax import Array
 
 from jaxrel._checks import is_traced, require_known
 from jaxrel._display import Table, Tabulated
-from jaxrel._extras import optional
-from jaxrel._numerics.padding import arrays_for
+from jaxrel._imports import optional
+from jaxrel._numerics import arrays_for
 from jaxrel._pytree import Pytree, static
 from jaxrel.fitting._bootstrap import percentile_limits, refit
 from jaxrel.fitting._domains import Real
 from jaxrel.fitting._interval import Interval, as_level, normal_limit, wald_limits
-from jaxrel.fitting._message import explain
 from jaxrel.fitting._model import brief
 from jaxrel.fitting._problem import Problem, as_domain
 from jaxrel.fitting._profile import profile_limits
-from jaxrel.fitting._search import Estimate
+from jaxrel.fitting._search import Estimate, chart_of
 from jaxrel.fitting._status import Status
 from jaxrel.fitting._uncertainty import Measure, Spread, measured, normal_draws, spread
+
+
+def explain(problem: Problem, data: Any, estimate: Estimate) -> str:
+    status = Status(int(estimate.status))
+    if status == Status.CONVERGED and estimate.identified:
+        return "The likelihood has its maximum here."
+    if status == Status.CONVERGED:
+        return (
+            "The maximum is not unique: the data do not identify the parameters whose standard "
+            "error is infinite. Hold some of them with fixed={...}."
+        )
+    if status == Status.NOT_CONVERGED:
+        return "The search stopped short of a maximum. Try another start=, or fix a parameter."
+    advice = problem.family._advice(data)
+    if status == Status.INVALID:
+        return "The log-likelihood is not finite at any start. " + (
+            advice or "Check the data and the model, or give start=."
+        )
+    trends = _trends(problem, data, estimate)
+    if status == Status.BOUNDARY:
+        free = problem.free(estimate.values)
+        ends = " and ".join(f"{name} = {brief(free[name])}" for name in trends)
+        return (
+            f"The maximum lies on the boundary{', at ' * bool(ends)}{ends}. "
+            "Standard errors do not apply there; profile intervals do."
+        )
+    course = " and ".join(f"{name} {trend}" for name, trend in trends.items())
+    return (
+        f"{advice}{' ' * bool(advice)}The likelihood keeps rising{' as ' * bool(course)}{course}: "
+        "the log-likelihood is its supremum, if that is finite, and the parameters are only a "
+        "point on the way."
+    )
+
+
+def _trends(problem: Problem, data: Any, estimate: Estimate) -> dict[str, str]:
+    """Which way each parameter that runs away is going."""
+    if estimate.point is None:
+        return {}
+    before, after = jax.device_get(_last_stretch(problem, data, estimate.point, estimate.heading))
+    floors, trends = problem.family._floors(data), {}
+    for slot in problem.slots:
+        old, new = (np.ravel(v[slot.name]) - floors.get(slot.name, 0) for v in (before, after))
+        room = np.minimum(np.abs(old), np.abs(slot.domain.upper - old))
+        moving = np.abs(new - old) > 0.02 * room
+        if moving.any():
+            trends[slot.name] = "grows" if (new > old)[moving][0] else "falls"
+    return trends
+
+
+@jax.jit
+def _last_stretch(problem: Problem, data: Any, point: Any, heading: Any) -> Any:
+    parameters = chart_of(problem, data).parameters
+    return problem.free(parameters(point - heading / 2)), problem.free(parameters(point))
 
 
 class Fit(Tabulated, Pytree):

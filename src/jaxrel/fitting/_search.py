@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrel._numerics.newton import FLAT, Ascent, Outcome, ascend, derivatives, principal_axes
+from jaxrel._numerics import FLAT, Ascent, Outcome, ascend, derivatives, principal_axes
 from jaxrel.fitting._coordinates import Coordinates
 from jaxrel.fitting._model import Chart, Model
 from jaxrel.fitting._problem import Problem

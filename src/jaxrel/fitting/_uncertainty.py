@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel._numerics.inversion import slope
-from jaxrel._numerics.newton import FAINT, derivatives, is_flat, principal_axes
+from jaxrel._numerics import FAINT, derivatives, is_flat, principal_axes, slope
 from jaxrel.fitting._coordinates import Coordinates
 from jaxrel.fitting._problem import Problem
 from jaxrel.fitting._search import Estimate

@@ -3,8 +3,8 @@
 from jaxrel.growth._antitonic import Antitonic
 from jaxrel.growth._assessment import Assessment, assess
 from jaxrel.growth._comparison import Comparison, compare
-from jaxrel.growth._data import FailureData
-from jaxrel.growth._example import example_data
+from jaxrel.growth._counting import Forecast
+from jaxrel.growth._data import FailureData, example_data
 from jaxrel.growth._finite import (
     FAMILIES,
     FiniteFaults,
@@ -12,7 +12,6 @@ from jaxrel.growth._finite import (
     InflectionSShaped,
     YamadaOhbaOsaki,
 )
-from jaxrel.growth._forecast import Forecast
 from jaxrel.growth._hyperexponential import Hyperexponential
 from jaxrel.growth._infinite import Duane, HomogeneousPoisson, MusaOkumoto
 from jaxrel.growth._moranda import GeometricMoranda, IntegerJelinskiMoranda, JelinskiMoranda

@@ -8,13 +8,11 @@ from jax import Array, lax
 from jax.scipy.special import xlogy
 
 from jaxrel._checks import checked, is_rate, is_traced, require_shape
-from jaxrel._numerics.padding import arrays_for
-from jaxrel.fitting._model import brief
-from jaxrel.fitting._search import Estimate
-from jaxrel.fitting._status import Status
+from jaxrel._numerics import arrays_for
+from jaxrel.fitting import Estimate, Status, brief
 from jaxrel.growth._data import FailureData
 from jaxrel.growth._nhpp import NHPP, log_orders
-from jaxrel.lifetimes._arguments import as_durations, as_vector
+from jaxrel.lifetimes import as_durations, as_vector
 
 
 class Antitonic(NHPP):

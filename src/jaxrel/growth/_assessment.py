@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._display import Table
-from jaxrel._extras import optional
+from jaxrel._imports import optional
 from jaxrel.fitting import Status, fit
 from jaxrel.growth._antitonic import Antitonic
 from jaxrel.growth._data import FailureData, require_failure_data

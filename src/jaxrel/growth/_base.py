@@ -11,13 +11,12 @@ import numpy as np
 from jax import Array
 
 from jaxrel._checks import checked, is_positive, is_rate, is_traced, poisoned, require_shape
-from jaxrel._numerics.padding import capacity_for
-from jaxrel.fitting._model import Model
-from jaxrel.growth._counting import Counting
+from jaxrel._numerics import capacity_for
+from jaxrel.fitting import Model
+from jaxrel.growth._counting import Counting, Forecast
 from jaxrel.growth._data import FailureData, require_failure_data, room_for
-from jaxrel.growth._forecast import Forecast
 from jaxrel.growth._trend import laplace_statistic
-from jaxrel.lifetimes._arguments import as_durations
+from jaxrel.lifetimes import as_durations
 
 ROUNDING = 1 + 1e-12
 """A rate within this factor of a target meets it, as 3 × 0.1 does 0.3."""

@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 from jaxrel._checks import require_known
 from jaxrel._display import Table, Tabulated
-from jaxrel._extras import optional
+from jaxrel._imports import optional
 from jaxrel.fitting import Fit, Status, fit
 from jaxrel.growth._antitonic import Antitonic
 from jaxrel.growth._assessment import assess

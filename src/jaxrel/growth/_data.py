@@ -1,4 +1,7 @@
-"""The failure history of one system under test."""
+"""The failure history of one system under test.
+
+A small data set to try things on.
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,10 +11,10 @@ import jax
 import numpy as np
 
 from jaxrel._checks import as_real, checked, is_positive, is_rate, is_traced, require, require_shape
-from jaxrel._extras import optional
-from jaxrel._numerics.padding import arrays_for, capacity_for, padded
+from jaxrel._imports import optional
+from jaxrel._numerics import arrays_for, capacity_for, padded
 from jaxrel._pytree import Pytree, static
-from jaxrel.lifetimes._arguments import as_durations, as_vector
+from jaxrel.lifetimes import as_durations, as_vector
 
 
 class FailureData(Pytree):
@@ -224,3 +227,16 @@ def require_failure_data(data: Any) -> None:
 def room_for(mean: float) -> int:
     """A count that a Poisson variable of this mean exceeds with a probability below 1e-12."""
     return math.ceil(mean + 7 * math.sqrt(mean) + 16)
+
+
+_HOURS = (
+    *(0.63, 125.71, 89.92, 19.24, 150.64, 458.31, 143.9, 330.51, 101.15, 73.15, 580.32, 521.9),
+    *(596.87, 338.8, 222.11, 197.25, 144.31, 850.12, 470.21, 232.46, 170.93, 186.76, 512.54),
+    545.38,
+)
+
+
+def example_data() -> FailureData:
+    """The 24 times between failures, in hours, of section 1.8 of Olivier Gaudoin's course notes
+    on the reliability of systems and software."""
+    return FailureData.from_gaps(_HOURS)

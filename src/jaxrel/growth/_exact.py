@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from jaxrel._checks import checked, is_positive, is_rate
-from jaxrel.fitting._interval import Interval, as_level
+from jaxrel.fitting import Interval, as_level
 from jaxrel.growth._data import FailureData, require_failure_data
-from jaxrel.lifetimes._arguments import as_times
+from jaxrel.lifetimes import as_times
 
 
 @dataclasses.dataclass(frozen=True)

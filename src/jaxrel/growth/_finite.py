@@ -9,12 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel import lifetimes
-from jaxrel._numerics.special import log, log1p, one_minus_exp, polynomial, reciprocal
-from jaxrel.fitting._domains import Positive
+from jaxrel._numerics import log, log1p, one_minus_exp, polynomial, reciprocal
+from jaxrel.fitting import Positive
 from jaxrel.growth._data import FailureData
-from jaxrel.growth._proportional import Proportional
-from jaxrel.lifetimes import Exponential, Gamma, Lifetime, TruncatedLogistic
-from jaxrel.lifetimes._family import Family
+from jaxrel.growth._nhpp import Proportional
+from jaxrel.lifetimes import Exponential, Family, Gamma, Lifetime, TruncatedLogistic
 
 
 class _Finite(Proportional):

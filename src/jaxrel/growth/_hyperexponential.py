@@ -7,14 +7,12 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._checks import as_real, checked, is_probability, is_traced, poisoned, require
-from jaxrel._numerics.padding import arrays_for
-from jaxrel._numerics.special import log, log1p, one_minus_exp, reciprocal
-from jaxrel.fitting._domains import NonNegative
-from jaxrel.fitting._model import Chart
+from jaxrel._numerics import arrays_for, log, log1p, one_minus_exp, reciprocal
+from jaxrel.fitting import Chart, NonNegative
 from jaxrel.growth._base import GrowthModel
 from jaxrel.growth._data import FailureData
 from jaxrel.growth._nhpp import NHPP
-from jaxrel.lifetimes._family import invalid
+from jaxrel.lifetimes import invalid
 
 _SHARES = np.concatenate([[0.005, 0.015], np.linspace(0.03, 0.97, 30)])
 

@@ -6,15 +6,13 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel._numerics.special import log, log1p, onset, reciprocal
-from jaxrel.fitting._domains import NonNegative, Positive
-from jaxrel.fitting._model import Chart
+from jaxrel._numerics import log, log1p, onset, reciprocal
+from jaxrel.fitting import Chart, NonNegative, Positive
 from jaxrel.growth._base import GrowthModel
 from jaxrel.growth._data import FailureData
 from jaxrel.growth._exact import ExactInference, validation_time
-from jaxrel.growth._nhpp import NHPP
-from jaxrel.growth._proportional import Proportional
-from jaxrel.lifetimes._family import invalid, power_limit, power_slope
+from jaxrel.growth._nhpp import NHPP, Proportional
+from jaxrel.lifetimes import invalid, power_limit, power_slope
 
 
 class HomogeneousPoisson(NHPP):

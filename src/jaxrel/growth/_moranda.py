@@ -8,15 +8,13 @@ from jax import Array, lax
 from jax.scipy.special import digamma
 
 from jaxrel._checks import is_traced, poisoned, require
-from jaxrel._numerics.laplace import invert_smooth
-from jaxrel._numerics.special import one_minus_exp
+from jaxrel._numerics import invert_smooth, one_minus_exp
 from jaxrel._precision import require_float64
-from jaxrel.fitting._domains import Positive
-from jaxrel.fitting._model import Chart
+from jaxrel.fitting import Chart, Positive
 from jaxrel.growth._base import ROUNDING, GrowthModel
 from jaxrel.growth._data import FailureData
 from jaxrel.growth._stepwise import Stepwise
-from jaxrel.lifetimes._family import invalid
+from jaxrel.lifetimes import invalid
 
 _BLOCK = 512
 """The mean of the geometric model sums up to this many blocks of this many failures."""

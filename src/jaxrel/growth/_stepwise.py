@@ -7,8 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import xlogy
 
-from jaxrel._numerics.laplace import log_convolution
-from jaxrel._numerics.special import log, log_one_minus_exp
+from jaxrel._numerics import log, log_convolution, log_one_minus_exp
 from jaxrel.growth._base import GrowthModel
 from jaxrel.growth._data import FailureData
 from jaxrel.lifetimes import Exponential

@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from jaxrel._lazy import on_first_use
+from jaxrel._imports import on_first_use
 
 __all__ = ["read_execution_log", "read_failures", "read_open_psa", "read_prism"]
 

@@ -1,8 +1,10 @@
 """Distributions of the time to failure or to repair, and censored data to fit them to."""
 
+from jaxrel.lifetimes._arguments import as_durations, as_times, as_vector, of_time
 from jaxrel.lifetimes._base import Lifetime
 from jaxrel.lifetimes._bathtub import AdditiveWeibull, ModifiedWeibull, PiecewiseBathtub
 from jaxrel.lifetimes._data import LifetimeData
+from jaxrel.lifetimes._family import Family, invalid, power_limit, power_slope
 from jaxrel.lifetimes._gamma import Exponential, Gamma, Lomax
 from jaxrel.lifetimes._log_time import LogGumbel, LogLogistic, LogNormal, Weibull
 from jaxrel.lifetimes._repairable import Repairable
@@ -32,3 +34,7 @@ __all__ = [
     "TruncatedNormal",
     "Weibull",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__

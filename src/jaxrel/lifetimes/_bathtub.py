@@ -6,9 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel._checks import is_traced, poisoned, require
-from jaxrel._numerics.special import log, one_minus_exp, softplus
-from jaxrel.fitting._domains import NonNegative, Positive
-from jaxrel.fitting._model import Chart
+from jaxrel._numerics import log, one_minus_exp, softplus
+from jaxrel.fitting import Chart, NonNegative, Positive
 from jaxrel.lifetimes._base import Lifetime
 from jaxrel.lifetimes._family import Family, power_limit, power_slope
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._checks import as_real, checked, is_positive, is_traced, poisoned, require
-from jaxrel._numerics.padding import arrays_for, capacity_for, padded
+from jaxrel._numerics import arrays_for, capacity_for, padded
 from jaxrel._pytree import Pytree
 from jaxrel.lifetimes._arguments import as_durations, as_vector
 

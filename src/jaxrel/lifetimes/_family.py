@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel._numerics.special import log, onset, saturating_exp
+from jaxrel._numerics import log, onset, saturating_exp
 from jaxrel.lifetimes._base import Lifetime
 
 

@@ -5,16 +5,16 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel._numerics.incomplete_gamma import gamma_tail_ratio, log_gamma_kernel
-from jaxrel._numerics.special import (
+from jaxrel._numerics import (
+    gamma_tail_ratio,
     log,
     log1p,
+    log_gamma_kernel,
     log_minus_log_upper,
     log_one_minus_exp,
     reciprocal,
 )
-from jaxrel.fitting._domains import NonNegative, Positive
-from jaxrel.fitting._model import Chart
+from jaxrel.fitting import Chart, NonNegative, Positive
 from jaxrel.lifetimes._base import Lifetime
 from jaxrel.lifetimes._family import Family, invalid, power_limit, power_slope
 

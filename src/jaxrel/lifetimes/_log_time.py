@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import gammaln, ndtri
 
-from jaxrel._numerics.special import log, log1p, log_one_minus_exp, one_minus_exp, reciprocal
-from jaxrel.fitting._domains import Positive, Real
+from jaxrel._numerics import log, log1p, log_one_minus_exp, one_minus_exp, reciprocal
+from jaxrel.fitting import Positive, Real
 from jaxrel.lifetimes._family import Family, invalid, power_limit, power_slope
 from jaxrel.lifetimes._standard import LargestExtreme, Logistic, Normal, SmallestExtreme, Standard
 

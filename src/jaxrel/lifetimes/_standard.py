@@ -5,9 +5,9 @@ import math
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel._numerics.quadrature import average
-from jaxrel._numerics.special import (
+from jaxrel._numerics import (
     HALF_LOG_TWO_PI,
+    average,
     log,
     log_mills,
     log_minus_log_upper,

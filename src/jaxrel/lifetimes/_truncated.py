@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel._numerics.inversion import slope
-from jaxrel._numerics.special import log, log1p, reciprocal
-from jaxrel.fitting._domains import Instant, Positive
+from jaxrel._numerics import log, log1p, reciprocal, slope
+from jaxrel.fitting import Instant, Positive
 from jaxrel.lifetimes._family import Family
 from jaxrel.lifetimes._standard import LargestExtreme, Logistic, Normal, SmallestExtreme, Standard
 

@@ -2,15 +2,18 @@
 
 from jaxrel.markov._chain import Chain
 from jaxrel.markov._cheung import CheungModel
-from jaxrel.markov._execution_log import ExecutionLog
-from jaxrel.markov._growing import GrowingModel
-from jaxrel.markov._long_run import Asymptote
+from jaxrel.markov._counting import Asymptote, FailureProcess, PhasedMission
+from jaxrel.markov._logs import (
+    EVENT_NAMES,
+    Coded,
+    Event,
+    ExecutionLog,
+    checked_rows,
+    coded,
+    is_blank,
+)
 from jaxrel.markov._phase_type import PhaseType
-from jaxrel.markov._phased import PhasedMission
-from jaxrel.markov._process import FailureProcess
-from jaxrel.markov._recovery import Recovery
-from jaxrel.markov._services import Services
-from jaxrel.markov._structural import StructuralModel
+from jaxrel.markov._structural import GrowingModel, Recovery, Services, StructuralModel
 
 __all__ = [
     "Asymptote",
@@ -25,3 +28,7 @@ __all__ = [
     "Services",
     "StructuralModel",
 ]
+
+
+def __dir__() -> list[str]:
+    return __all__

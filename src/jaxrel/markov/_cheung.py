@@ -12,13 +12,26 @@ from jax.typing import ArrayLike
 from jaxrel import _checks
 from jaxrel._checks import poisoned
 from jaxrel._display import model_html
-from jaxrel._numerics import elimination
-from jaxrel._numerics.readouts import share
+from jaxrel._numerics import gth
+from jaxrel._numerics.expm import share
 from jaxrel._precision import with_real_leaves
 from jaxrel._pytree import Pytree, static
-from jaxrel.markov import _limits, _matrices, _names
-from jaxrel.markov._arguments import require_single
-from jaxrel.markov._names import Name, as_mapping, named_distribution, named_vector
+from jaxrel.markov._base import (
+    Name,
+    all_true,
+    as_mapping,
+    as_number,
+    as_pair,
+    assemble,
+    has_way_out,
+    is_name,
+    listed,
+    named_distribution,
+    named_vector,
+    require_dense,
+    require_single,
+    require_way_out,
+)
 
 
 class CheungModel(Pytree):
@@ -60,10 +73,10 @@ class CheungModel(Pytree):
             raise TypeError("CheungModel takes either reliabilities= or unreliabilities=.")
         transfers = as_mapping(transfers, "transfers", '{("A", "B"): 1.0}')
         first = named_distribution(start, "start")
-        ends = [name for key in transfers for name in _names.pair(key, "transfers")]
+        ends = [name for key in transfers for name in as_pair(key, "transfers")]
         index = {name: i for i, name in enumerate(dict.fromkeys(ends or first))}
         names = tuple(index)
-        _limits.require_dense(len(names), 1, "a CheungModel")
+        require_dense(len(names), 1, "a CheungModel")
 
         def vector(values: Any, argument: str, default: float = 0.0) -> Any:
             given = dict.fromkeys(names, default) | dict(as_mapping(values, argument, '{"A": 0.9}'))
@@ -72,12 +85,12 @@ class CheungModel(Pytree):
             return array
 
         entries = [
-            ((index[key[0]], index[key[1]]), _names.number(value, f"transfers[{key!r}]"))
+            ((index[key[0]], index[key[1]]), as_number(value, f"transfers[{key!r}]"))
             for key, value in transfers.items()
         ]
-        matrix = _matrices.assemble((len(names),) * 2, entries)
+        matrix = assemble((len(names),) * 2, entries)
         _checks.require_probabilities(matrix, lambda i, j: f"transfers[{names[i], names[j]}]")
-        last = vector({end: 1.0} if _names.is_name(end) else end, "end")
+        last = vector({end: 1.0} if is_name(end) else end, "end")
         _require_runs_end(matrix, last, names)
         by_success = reliabilities is not None
         self._set(
@@ -108,7 +121,7 @@ class CheungModel(Pytree):
         return dict(zip(self.components, _visits(self, until_failure), strict=True))
 
     def __repr__(self) -> str:
-        return f"CheungModel(components={_names.listed(self.components)})"
+        return f"CheungModel(components={listed(self.components)})"
 
     def _repr_html_(self) -> str | None:
         given = {"reliability": self.reliabilities, "unreliability": self.unreliabilities}
@@ -126,7 +139,7 @@ def _require_runs_end(transfers: Any, end: Any, names: tuple[Name, ...]) -> None
         "its transfers and its entry in end must sum to 1.",
     )
     remedy = "give it a path to a component in end."
-    _matrices.require_way_out(transfers, end, lambda i: f"A run in {names[i]!r}", remedy)
+    require_way_out(transfers, end, lambda i: f"A run in {names[i]!r}", remedy)
 
 
 def _run(model: CheungModel, stop_at_failure: bool) -> tuple[Array, Array]:
@@ -138,19 +151,19 @@ def _run(model: CheungModel, stop_at_failure: bool) -> tuple[Array, Array]:
     given: Any = model.unreliabilities if model.reliabilities is None else model.reliabilities
     works, fails = (1 - given, given) if model.reliabilities is None else (given, 1 - given)
     totals = model.transfers.sum(1) + model.end
-    ok = _matrices.all_true(
+    ok = all_true(
         *(array >= 0 for array in (model.transfers, model.end, works, fails)),
         _checks.is_one(totals),
         _checks.is_distribution(model.start),
-        _matrices.has_way_out(model.transfers, model.end),
+        has_way_out(model.transfers, model.end),
     )
     if not stop_at_failure:
         works, fails = 1 + 0 * works, 0 * fails
     onward = jnp.column_stack([model.transfers, model.end]) * (works / totals)[:, None]
     rates = jnp.pad(jnp.column_stack([onward, fails]), ((0, 2), (0, 0)))
     start = jnp.pad(model.start / model.start.sum(), (0, 2))
-    steps = elimination.eliminate(poisoned(rates, ok))
-    visits, settled = elimination.occupancy(steps, poisoned(start, ok))
+    steps = gth.eliminate(poisoned(rates, ok))
+    visits, settled = gth.occupancy(steps, poisoned(start, ok))
     return visits[:-2], settled[-2:]
 
 

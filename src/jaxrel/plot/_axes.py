@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
-from jaxrel._extras import optional
+from jaxrel._imports import optional
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxrel._checks import is_traced, require_known
-from jaxrel.blocks._frontier import Graph
-from jaxrel.blocks._gate import Gate, walk
+from jaxrel.blocks import Gate, Graph, walk
 from jaxrel.fitting import Fit
 from jaxrel.studies import Sensitivity, Sweep
 

@@ -9,10 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._checks import as_real, is_traced, require
-from jaxrel._numerics.roots import find_crossing
+from jaxrel._numerics import find_crossing
 from jaxrel._precision import real_dtype
-from jaxrel.studies._derivatives import join, measures_of
-from jaxrel.studies._layout import flatten
+from jaxrel.studies._layout import flatten, join, measures_of
 from jaxrel.studies._program import Program
 
 

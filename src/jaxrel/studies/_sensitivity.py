@@ -9,11 +9,18 @@ import numpy as np
 
 from jaxrel._checks import as_real, is_traced, require_known
 from jaxrel._display import Table, Tabulated
-from jaxrel._extras import optional
+from jaxrel._imports import optional
 from jaxrel._precision import real_dtype
 from jaxrel._pytree import Pytree, static
-from jaxrel.studies._derivatives import join, measures_of, value_and_jacobian
-from jaxrel.studies._layout import Layout, entry_names, flatten, split
+from jaxrel.studies._layout import (
+    Layout,
+    entry_names,
+    flatten,
+    join,
+    measures_of,
+    split,
+    value_and_jacobian,
+)
 from jaxrel.studies._program import Program
 
 _MOST_TABLES = 8

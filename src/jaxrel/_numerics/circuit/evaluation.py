@@ -1,0 +1,280 @@
+"""Run a circuit on a batch: in the compiled core on a CPU, and level by level elsewhere.
+
+What a circuit computes with: a kind of number, and the rows of inputs that it starts from.
+
+Two ways to run a circuit in pure JAX, which can differentiate both: written out, or in steps.
+"""
+
+import enum
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+from jax.extend.core import Primitive
+
+from jaxrel import _core
+from jaxrel._checks import is_traced, poisoned
+from jaxrel._numerics.arrays import arrays_for
+from jaxrel._numerics.circuit.builder import DESTINATION, FACTORS, Circuit, Unrolled
+from jaxrel._numerics.circuit.terms import CONSTANTS, ZERO
+from jaxrel._numerics.scaled import Scaled
+from jaxrel._precision import real_dtype
+
+Rows = Any
+"""An array of shape (rows, ...), or a tuple of its rows in shapes that broadcast together."""
+
+
+class Loading(enum.IntEnum):
+    """How the compiled core loads an input x: as (x, 1 − x), as (1 − x, x), as x, or not at all,
+    since `load` has made `Scaled` numbers of it."""
+
+    WORKING, FAILED, PLAIN, SCALED = range(4)
+
+
+@dataclass(frozen=True)
+class Arithmetic:
+    """A kind of number, which is an array or a tuple of arrays. Every function is elementwise.
+
+    - `constant` makes a number of an array of 0, 1 and −1.
+    - `load` makes k numbers of an input. The circuit's inputs are the first number of every row,
+      then the second of every row, and so on.
+    - `accepts` tells the valid inputs. An invalid one turns all outputs of its case to NaN.
+    - `combine` turns [a, b, c, d, ...] into a·b + c·d + ....
+    """
+
+    loading: Loading
+    constant: Callable[[Array], Any]
+    load: Callable[[Array], Sequence[Any]]
+    accepts: Callable[[Array], Array]
+    combine: Callable[[Sequence[Any]], Any]
+
+
+def batch_shape(rows: Rows) -> tuple[int, ...]:
+    if isinstance(rows, tuple):
+        shapes = {row.shape for row in rows}
+        return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
+    return rows.shape[1:]
+
+
+def stacked(rows: Rows) -> Any:
+    """The rows as one array, which stays on the host if they are there."""
+    if not isinstance(rows, tuple):
+        return rows
+    return _stack(rows) if is_traced(rows) else np.array(np.broadcast_arrays(*rows))
+
+
+@jax.jit
+def _stack(rows: tuple[Array, ...]) -> Array:
+    return jnp.stack(jnp.broadcast_arrays(*rows))
+
+
+def unrolled(arithmetic: Arithmetic, circuit: Unrolled, inputs: Rows) -> Any:
+    """The output, of shape (1, ...), by code that XLA fuses into one pass over the inputs."""
+    rows = jnp.broadcast_arrays(*inputs)
+    constants = [arithmetic.constant(jnp.full_like(rows[0], value)) for value in CONSTANTS]
+    loaded = [x for block in zip(*map(arithmetic.load, rows), strict=True) for x in block]
+    registers = dict(enumerate(constants + loaded))
+    for destination, length, _, *factors in circuit.table:
+        registers[destination] = arithmetic.combine([registers[x] for x in factors[: 2 * length]])
+    valid = functools.reduce(jnp.logical_and, map(arithmetic.accepts, rows))
+    return jax.tree.map(lambda x: poisoned(x, valid)[None], registers[circuit.output])
+
+
+def in_steps(arithmetic: Arithmetic, lanes: int, circuit: Circuit, inputs: Array) -> Any:
+    """Many sums at a time, on that many `lanes` of the inputs (rows, cases) at a time."""
+    places, cases = jnp.arange(circuit.width, dtype=jnp.int32), inputs.shape[1]
+
+    def step(registers: Any, span: Array) -> tuple[Any, None]:
+        rows = lax.dynamic_slice_in_dim(circuit.table, span[0], circuit.width)
+        used = places < span[1]
+        factors = jnp.where(used[None], rows.T[FACTORS:], ZERO)
+        results = arithmetic.combine([_gather(registers, x) for x in factors])
+        target = jnp.where(used, rows[:, DESTINATION], circuit.registers + places)
+        return jax.tree.map(
+            lambda x, new: x.at[target].set(new, mode="drop", unique_indices=True),
+            registers,
+            results,
+        ), None
+
+    def solve(chunk: Array, state: Any) -> Any:
+        # The last chunk overlaps the one before, which saves padding the batch.
+        first = jnp.minimum(chunk * lanes, cases - lanes)
+        given, registers = lax.dynamic_slice_in_dim(inputs, first, lanes, 1), state[0]
+        for block, numbers in enumerate(arithmetic.load(given)):
+            registers = _write(registers, numbers, len(CONSTANTS) + block * len(inputs))
+        registers = lax.scan(step, registers, circuit.steps)[0]
+        valid = arithmetic.accepts(given).all(axis=0, keepdims=True)
+        solved = jax.tree.map(lambda x: poisoned(x, valid), _gather(registers, circuit.outputs))
+        return registers, _write(state[1], solved, first, axis=1)
+
+    start, chunks = _blank_state(arithmetic, lanes, circuit, inputs), -(-cases // lanes)
+    if chunks == 1:
+        return solve(jnp.uint32(0), start)[1]
+    return lax.fori_loop(0, chunks, solve, start)[1]
+
+
+def _blank_state(arithmetic: Arithmetic, lanes: int, circuit: Circuit, inputs: Array) -> Any:
+    """Registers that hold only the constants, and room for all the outputs."""
+    values = jnp.array(CONSTANTS, inputs.dtype)[:, None]
+    constants = arithmetic.constant(jnp.broadcast_to(values, (len(values), lanes)))
+    # Made like the inputs, they vary among the devices of a `shard_map` as those do.
+    registers, outputs = (
+        jax.tree.map(lambda _, shape=shape: jnp.zeros_like(inputs, shape=shape), constants)
+        for shape in ((circuit.registers, lanes), (len(circuit.outputs), inputs.shape[1]))
+    )
+    return _write(registers, constants, 0), outputs
+
+
+def _gather(registers: Any, rows: Array) -> Any:
+    return jax.tree.map(
+        lambda x: x.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False), registers
+    )
+
+
+def _write(registers: Any, numbers: Any, start: Any, axis: int = 0) -> Any:
+    write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=axis)
+    return jax.tree.map(write, registers, numbers)
+
+
+# The most numbers that registers hold.
+_CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**18, 2**27
+
+
+def run(arithmetic: Arithmetic, circuit: Circuit, inputs: Rows) -> Any:
+    """The outputs, of shape (outputs, ...)."""
+    if circuit.unrolled is not None:
+        return unrolled(arithmetic, circuit.unrolled, inputs)
+    batch, sharding = batch_shape(inputs), None
+    # The core reads rows where they are. On a mesh they need one sharding, which stacking finds.
+    if not isinstance(inputs, tuple) or not all(jax.typeof(x).sharding.mesh.empty for x in inputs):
+        # The product, which XLA drops, puts the inputs on the mesh of a `jax.set_mesh`.
+        inputs = jnp.multiply(stacked(inputs), 1)
+        sharding = jax.typeof(inputs).sharding
+        if any(sharding.spec):
+            return _on_each_device(arithmetic, circuit, inputs)
+    if not math.prod(batch):
+        return arithmetic.constant(jnp.zeros((len(circuit.outputs), *batch), real_dtype()))
+    # Registers must be made on the mesh of the inputs.
+    mesh = jax.sharding.get_abstract_mesh() if sharding is None else sharding.mesh
+    with jax.sharding.use_abstract_mesh(mesh):
+        outputs = _interpreter(arithmetic)(circuit, _flat(inputs, batch))
+    return jax.tree.map(lambda array: array.reshape(len(array), *batch), outputs)
+
+
+def on_host(
+    loading: Loading, circuit: Circuit, inputs: Rows, importances: bool = False
+) -> list[np.ndarray]:
+    """The outputs for concrete inputs, straight from the core; see circuit.h for `importances`."""
+    batch, dtype = batch_shape(inputs), real_dtype()
+    inputs = jax.tree.map(lambda x: np.asarray(x, dtype), inputs)
+    shapes = (
+        [batch, *[(*batch, len(inputs))] * 4] if importances else [(len(circuit.outputs), *batch)]
+    )
+    by_case = not isinstance(inputs, tuple) and not inputs.flags.c_contiguous
+    given = np.moveaxis(inputs, 0, -1) if by_case else _flat(inputs, batch)
+    options = _core.CIRCUIT, loading, importances, circuit.registers, len(inputs), by_case
+    return list(_core.call(options, _arguments(circuit, given), shapes, dtype))
+
+
+def _arguments(circuit: Circuit, inputs: Rows) -> list[Any]:
+    return [circuit.table, circuit.outputs, *(inputs if isinstance(inputs, tuple) else [inputs])]
+
+
+def _flat(inputs: Rows, batch: tuple[int, ...]) -> Rows:
+    """With one axis of cases. A row that is a single number stays one."""
+    if not isinstance(inputs, tuple):
+        return inputs.reshape(len(inputs), math.prod(batch))
+    rows = (
+        x if x.shape == batch or x.size == 1 else arrays_for(x).broadcast_to(x, batch)
+        for x in inputs
+    )
+    return tuple(x if x.ndim == 1 else x.reshape(-1) for x in rows)
+
+
+def _on_each_device(arithmetic: Arithmetic, circuit: Circuit, inputs: Array) -> Any:
+    """For inputs that are split along explicit mesh axes: each device takes its own cases."""
+    sharding = jax.typeof(inputs).sharding
+    mesh, cases = sharding.mesh, jax.P(None, *sharding.spec[1:])
+    each = jax.shard_map(
+        functools.partial(run, arithmetic),
+        mesh=mesh,
+        in_specs=(jax.P(), cases),
+        out_specs=cases,
+        axis_names=set(mesh.explicit_axes),
+    )
+    return each(circuit, jax.reshard(inputs, jax.NamedSharding(mesh, cases)))
+
+
+@functools.cache
+def _interpreter(arithmetic: Arithmetic) -> Callable[[Circuit, Rows], Any]:
+    """The interpreter, with rules that keep a `vmap` on the last axis and allow derivatives."""
+
+    @custom_vmap
+    def batched(circuit: Circuit, inputs: Rows) -> Any:
+        leaves, structure = jax.tree.flatten((circuit, inputs))
+        outputs = _circuit.bind(*leaves, arithmetic=arithmetic, structure=structure)
+        return Scaled(*outputs) if arithmetic.loading is Loading.SCALED else outputs[0]
+
+    @batched.def_vmap
+    def _(size: int, is_mapped: Any, circuit: Circuit, inputs: Rows) -> tuple[Any, Any]:
+        circuit = jax.tree.map(lambda x, mapped: x[0] if mapped else x, circuit, is_mapped[0])
+        if not any(jax.tree.leaves(is_mapped[1])):
+            inputs = jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape)), inputs)
+        outputs = run(
+            arithmetic, circuit, inputs if isinstance(inputs, tuple) else inputs.swapaxes(0, 1)
+        )
+        outputs = jax.tree.map(lambda x: x.swapaxes(0, 1), outputs)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    @jax.custom_jvp
+    def interpret(circuit: Circuit, inputs: Rows) -> Any:
+        return batched(circuit, inputs)
+
+    @interpret.defjvp
+    def _(primals: Any, tangents: Any) -> tuple[Any, Any]:
+        circuit, inputs = primals
+        whole = functools.partial(in_steps, arithmetic, batch_shape(inputs)[0], circuit)
+        return jax.jvp(whole, (stacked(inputs),), (stacked(tangents[1]),))
+
+    return interpret
+
+
+def _in_jax(
+    *leaves: Array, arithmetic: Arithmetic, structure: Any, on_cpu: bool
+) -> Sequence[Array]:
+    circuit, inputs = structure.unflatten(leaves)
+    (cases,) = batch_shape(inputs)
+    entries = _CPU_ENTRIES if on_cpu else _ACCELERATOR_ENTRIES
+    chunks = -(-cases // max(entries // circuit.registers, 32))
+    return jax.tree.leaves(in_steps(arithmetic, -(-cases // chunks), circuit, stacked(inputs)))
+
+
+def _in_core(*leaves: Array, arithmetic: Arithmetic, structure: Any) -> Sequence[Array]:
+    circuit, inputs = structure.unflatten(leaves)
+    (cases,), parts = batch_shape(inputs), 1
+    if arithmetic.loading is Loading.SCALED:
+        mantissas, exponents = zip(*arithmetic.load(stacked(inputs)), strict=True)
+        inputs, parts = jnp.concatenate(mantissas + exponents), 2
+    options = _core.CIRCUIT, arithmetic.loading, False, circuit.registers, len(inputs), False
+    shapes = [(len(circuit.outputs), cases)] * parts
+    return _core.call(options, _arguments(circuit, inputs), shapes, leaves[-1].dtype)
+
+
+def _shapes(*leaves: Any, arithmetic: Arithmetic, structure: Any) -> list[Any]:
+    circuit, inputs = structure.unflatten(leaves)
+    shape, like = (circuit.outputs.shape[0], *batch_shape(inputs)), leaves[-1]
+    output = like.update(shape=shape, sharding=like.sharding.update(spec=jax.P()), weak_type=False)
+    return [output] * (2 if arithmetic.loading is Loading.SCALED else 1)
+
+
+_circuit = Primitive("jaxrel_circuit")
+_circuit.multiple_results = True
+_circuit.def_abstract_eval(_shapes)
+_core.implement(_circuit, _in_jax, _in_core)

@@ -1,0 +1,5 @@
+"""Sparse Markov chains: uniformization, hitting times and limiting distributions."""
+
+from jaxrel._numerics.sparse.limiting import Classes, long_run, may_miss, transient_times
+from jaxrel._numerics.sparse.pattern import Frozen, Pattern, Rows
+from jaxrel._numerics.sparse.uniformization import expected_steps, observe

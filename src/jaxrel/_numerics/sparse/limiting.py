@@ -1,0 +1,233 @@
+"""Where a large, maybe reducible, chain settles, and how long that takes.
+
+A system that is left only rarely is ill-conditioned. So the most visited state of each class,
+its hub, is taken out, and the paths from hub to hub are summed without subtraction.
+
+The time that a sparse chain spends in each state before it leaves a region.
+
+GMRES solves the system on the chain of jumps, many sweeps at a time. Each refinement then
+attacks only the residuals that stand above their own rounding, so rarely visited states get
+relative accuracy too. A solve that does not converge gives NaN.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.sparse.linalg import gmres
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from jaxrel._numerics.sparse.pattern import Frozen, Matrix, Pattern, Rows
+
+_SWEEPS = 24  # for each product that GMRES asks for
+_DAMPING = 0.9  # keeps a periodic chain from cancelling over an even number of sweeps
+_RESTART = 24
+_MAX_CYCLES = 200
+_MAX_SETTLING_SWEEPS = 4096
+
+
+def resolution(dtype: np.dtype) -> float:
+    """Entries this far below the largest get absolute accuracy only."""
+    return float(np.finfo(dtype).tiny) ** 0.85
+
+
+def _tolerance(dtype: np.dtype) -> float:
+    return 16 * float(np.finfo(dtype).eps)
+
+
+def _sweeps(jumps: Matrix, vector: Array, inflow: Array | float) -> Array:
+    def sweep(_: int, vector: Array) -> Array:
+        return (1 - _DAMPING) * vector + _DAMPING * (jumps.times(vector) + inflow)
+
+    return lax.fori_loop(0, _SWEEPS, sweep, vector)
+
+
+def _refine(jumps: Matrix, source: Array, tolerance: float, floor: Array | float) -> Array:
+    """Solve x = source + jumps · x, to a componentwise backward error of `tolerance`."""
+
+    def open_residual(solution: Array) -> Array:
+        residual = source + jumps.times(solution) - solution
+        size = abs(source) + jumps.times(abs(solution)) + abs(solution)
+        allowed = tolerance * (size + resolution(size.dtype) * size.max()) + floor
+        # Clearing more than what fails keeps entries from failing in turns.
+        failing = (abs(residual) > allowed).any()
+        return jnp.where(failing & (abs(residual) > allowed / 4), residual, 0)
+
+    def correct(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        cycle, solution, residual = state
+        scale, zeros = abs(residual).max(), jnp.zeros_like(source)
+        correction, _ = gmres(
+            lambda vector: vector - _sweeps(jumps, vector, 0.0),
+            _sweeps(jumps, zeros, residual / scale),
+            tol=tolerance**0.75,
+            restart=_RESTART,
+            maxiter=1,
+            solve_method="incremental",
+        )
+        solution += scale * correction
+        return cycle + 1, solution, open_residual(solution)
+
+    zeros = jnp.zeros_like(source)
+    _, solution, residual = lax.while_loop(
+        lambda state: (state[0] < _MAX_CYCLES) & (state[2] != 0).any(),
+        correct,
+        (jnp.int32(0), zeros, source + zeros),
+    )
+    return solution * jnp.where((residual == 0).all(), 1, jnp.nan)
+
+
+class Region(NamedTuple):
+    """A chain, watched while it stays among the states `inside`."""
+
+    pattern: Pattern
+    rates: Array
+    inside: Array
+
+    def _jumps(self, forward: bool) -> tuple[Matrix, Array]:
+        """The jump probabilities within the region, and the mean holding times."""
+        pattern, rates = self.pattern, lax.stop_gradient(self.rates)
+        exits = pattern.row_sums(rates)
+        holding = 1 / jnp.where(exits > 0, exits, 1)
+        sources, targets = pattern.on_device()
+        within = self.inside[sources] & self.inside[targets]
+        values = jnp.where(within, rates * holding[sources], 0)
+        stuck = (self.inside & (exits == 0)).astype(rates.dtype)
+        return Matrix.of(pattern.incoming if forward else pattern.outgoing, values, stuck), holding
+
+    def popularity(self) -> Array:
+        """Roughly, where jumps gather when they start from all states alike."""
+        jumps, _ = self._jumps(forward=True)
+
+        def settle(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            sweeps, shares, _ = state
+            later = _sweeps(jumps, shares, 0.0)
+            later = later / later.sum()
+            return sweeps + _SWEEPS, later, abs(later - shares).sum()
+
+        even = self.inside.astype(self.rates.dtype) / jnp.maximum(self.inside.sum(), 1)
+        return lax.while_loop(
+            lambda state: (state[0] < _MAX_SETTLING_SWEEPS) & (state[2] > 1e-3),
+            settle,
+            (jnp.int32(0), even, jnp.ones_like(even[0])),
+        )[1]
+
+    def is_well_conditioned(self) -> Array:
+        """Whether the region is left in so few jumps that rounding cannot build up."""
+        dtype = self.rates.dtype
+        jumps, _ = self._jumps(forward=False)
+        # With residuals below 1/2, the true mean numbers of jumps are at most twice these.
+        lengths = _refine(jumps, self.inside.astype(dtype), _tolerance(dtype), 0.25)
+        return (lengths.min() > -1) & (lengths.max() < _tolerance(dtype) ** -0.5)
+
+    def occupancy(self, entering: Array) -> Array:
+        """The mean time in each state, for this mass entering the region. Differentiable."""
+        pattern, inside, tolerance = self.pattern, self.inside, _tolerance(self.rates.dtype)
+        (forward, holding), (backward, _) = self._jumps(True), self._jumps(False)
+        exits = pattern.row_sums(self.rates)
+
+        def balance(departures: Array) -> Array:
+            times = jnp.where(inside, departures * holding, 0)
+            return jnp.where(inside, times * exits - pattern.inflow(self.rates, times), departures)
+
+        departures = lax.custom_linear_solve(
+            balance,
+            jnp.where(inside, entering, 0),
+            lambda _, source: _refine(forward, source, tolerance, 0.0),
+            lambda _, source: _refine(backward, source, tolerance, 0.0),
+        )
+        return departures * holding
+
+
+class Classes(Frozen):
+    """The closed class of each state, numbered from 0; transient states get the next number."""
+
+    def __init__(self, pattern: Pattern, active: np.ndarray) -> None:
+        sources, targets = pattern.sources[active], pattern.targets[active]
+        shape = (pattern.size, pattern.size)
+        graph = sparse.csr_array((np.ones(len(sources), bool), (sources, targets)), shape=shape)
+        count, component = csgraph.connected_components(graph, connection="strong")
+        closed = np.ones(count, bool)
+        closed[component[sources][component[sources] != component[targets]]] = False
+        self.closed = int(closed.sum())
+        super().__init__(np.where(closed, np.cumsum(closed) - 1, self.closed)[component])
+        self.number = self.arrays[0]
+
+
+def _spread(rows: Rows, rates: Array, states: Array) -> Array:
+    """`states`, and all that are linked to them along `rows` by positive rates."""
+    moves = Matrix.of(rows, (rates > 0).astype(jnp.float32), jnp.float32(1))
+
+    def grow(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        return moves.times(state[0].astype(jnp.float32)) > 0, state[0]
+
+    first = (states, jnp.zeros_like(states))
+    return lax.while_loop(lambda state: (state[0] != state[1]).any(), grow, first)[0]
+
+
+def may_miss(pattern: Pattern, rates: Array, start: Array, goal: Array) -> Array:
+    """Whether the chain can enter a state from which no path leads to `goal`."""
+    stranded = ~_spread(pattern.outgoing, rates, goal)
+    return (_spread(pattern.incoming, rates, (start > 0) & stranded.any()) & stranded).any()
+
+
+def _hubs(pattern: Pattern, rates: Array, number: Array, count: int, among: Array) -> Array:
+    popularity = jnp.nan_to_num(Region(pattern, rates, among).popularity())
+    most = jax.ops.segment_max(popularity, number, count)[number]
+    states = jnp.arange(pattern.size)
+    first = jax.ops.segment_min(jnp.where(popularity == most, states, pattern.size), number, count)
+    return among & (states == first[number])
+
+
+def _checked(region: Region) -> Array:
+    return jnp.where(region.is_well_conditioned(), 1, jnp.nan)
+
+
+def transient_times(
+    pattern: Pattern, classes: Classes, rates: Array, start: Array
+) -> tuple[Array, Array]:
+    """The mean time in each transient state, and the probability of entering a closed class
+    through each of its states."""
+    transient = lax.optimization_barrier(jnp.asarray(classes.number == classes.closed))
+    hub = _hubs(pattern, rates, jnp.zeros(pattern.size, jnp.int32), 1, transient)
+    region = Region(pattern, rates, transient & ~hub)
+    unit = hub.astype(rates.dtype)
+
+    def journey(entering: Array) -> tuple[Array, Array]:
+        times = region.occupancy(entering)
+        return times, entering + pattern.inflow(rates, times)
+
+    journeys = lax.map(journey, jnp.stack([start, pattern.inflow(rates, unit)]))
+    (first_times, tour_times), (first_ends, tour_ends) = journeys
+    escape = jnp.where(transient, 0, tour_ends).sum()
+    at_hub = (first_ends * unit).sum() / jnp.where(hub.any(), escape, 1)
+    times = first_times + at_hub * (tour_times + unit)
+    ends = jnp.where(transient, 0, first_ends + at_hub * tour_ends)
+    resolved = escape > (tour_ends.max() + pattern.row_sums(rates) @ unit) * resolution(unit.dtype)
+    valid = _checked(region) * jnp.where(resolved | ~hub.any(), 1, jnp.nan)
+    return times * valid, ends * valid
+
+
+def long_run(pattern: Pattern, classes: Classes, rates: Array, start: Array) -> Array:
+    """lim start · exp(tQ); NaN if a solve did not converge."""
+    number, count = lax.optimization_barrier(jnp.asarray(classes.number)), classes.closed + 1
+    recurrent = number < classes.closed
+    shares = recurrent.astype(rates.dtype)
+    if (classes.number < classes.closed).sum() > classes.closed:
+        hubs = _hubs(pattern, rates, number, count, recurrent)
+        region = Region(pattern, rates, recurrent & ~hubs)
+        unit = hubs.astype(rates.dtype)
+        times = unit + region.occupancy(pattern.inflow(rates, unit)) * _checked(region)
+        totals = jax.ops.segment_sum(times, number, count)[number]
+        times = jnp.where(times < 0, 0, times)  # noise, far below what the solver resolves
+        shares = times / jnp.where(recurrent, totals, 1)
+    if classes.closed == 1:
+        if classes.number.any():
+            # A traced rate of 0 can close a class that the pattern leaves open.
+            stuck = may_miss(pattern, rates, start, recurrent | (rates > 0).all())
+            shares = shares * jnp.where(stuck, jnp.nan, 1)
+        return shares * start.sum()
+    _, ends = transient_times(pattern, classes, rates, start)
+    return shares * jax.ops.segment_sum(ends, number, count)[number]

@@ -1,0 +1,314 @@
+"""Transient analysis of a sparse chain: p(t) = Σ_j Poisson(j; u·t) · start · (I + Q/u)^j.
+
+Every term is positive. The sum stops only when the Poisson tail cannot change any result in its
+last digit, so small probabilities keep their relative accuracy.
+
+Poisson probabilities that keep their relative accuracy for any mean.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxrel import _core
+from jaxrel._checks import poisoned
+from jaxrel._numerics.arrays import arrays_for
+from jaxrel._numerics.kernel import Arrays, InCore, Shapes, evaluate
+from jaxrel._numerics.sparse import checkpoints
+from jaxrel._numerics.sparse.checkpoints import Stack
+from jaxrel._numerics.sparse.pattern import Matrix, Pattern, take
+
+_TABLED = 16
+_STIRLING_SERIES = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
+
+
+def _log_peak(count: Array) -> Array:
+    """log(count^count · exp(−count) / count!), the log-probability at mean = count."""
+    table = np.array([math.log(n**n / math.factorial(n)) - n for n in range(_TABLED)], count.dtype)
+    large = jnp.maximum(count, _TABLED)
+    series = jnp.polyval(np.array(_STIRLING_SERIES, count.dtype), large**-2) / large
+    tabled = jnp.asarray(table)[jnp.clip(count, 0, _TABLED - 1).astype(jnp.int32)]
+    return jnp.where(count < _TABLED, tabled, -series - jnp.log(2 * math.pi * large) / 2)
+
+
+def _deviance(count: Array, mean: Array) -> Array:
+    """count · log(count / mean) + mean − count, by Loader's series where that would cancel."""
+    ratio = (count - mean) / jnp.where(count + mean > 0, count + mean, 1)
+    odd_powers = jnp.polyval(1 / np.arange(19, 1, -2, dtype=count.dtype), ratio**2) * ratio**3
+    near = (count - mean) * ratio + 2 * count * odd_powers
+    far = jnp.where(count > 0, count * jnp.log(count / mean), 0) + (mean - count)
+    return jnp.where(abs(ratio) < 0.1, near, far)
+
+
+@jax.custom_jvp
+def poisson_probability(count: Array, mean: Array) -> Array:
+    """exp(−mean) · mean^count / count!, for whole counts held as floats."""
+    return jnp.where(count < 0, 0, jnp.exp(_log_peak(count) - _deviance(count, mean)))
+
+
+def poisson_slope(count: Array, mean: Array) -> Array:
+    """The derivative of `probability` in the mean."""
+    return poisson_probability(count - 1, mean) - poisson_probability(count, mean)
+
+
+@poisson_probability.defjvp
+def _probability_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    return poisson_probability(*primals), poisson_slope(*primals) * tangents[1]
+
+
+# Steps between two evaluations of the Poisson weights, and between two checkpoints.
+_BLOCK = 32
+# Steps this many deviations before the Poisson mean weigh under exp(−_EARLY² / 2) in all.
+_EARLY = 14
+
+
+def expected_steps(jumps: Any) -> Any:
+    """About how many steps u·t = `jumps` takes."""
+    return jumps + 10 * jumps**0.5 + _BLOCK
+
+
+@dataclasses.dataclass(frozen=True)
+class Observer:
+    """What to record of each distribution: the means of `weights` vectors over the states or,
+    with none, the total of each run of `group` states."""
+
+    weights: int = 0
+    group: int = 1
+
+    def size(self, states: int) -> int:
+        return self.weights or -(-states // self.group)
+
+    def __call__(self, vector: Array, weights: Array) -> Array:
+        if self.weights:
+            return jnp.matmul(weights, vector, precision="highest")
+        return jnp.pad(vector, (0, -len(vector) % self.group)).reshape(-1, self.group).sum(1)
+
+    def spread(self, shares: Array, weights: Array) -> Array:
+        """The transpose, written out so that it fuses with the step."""
+        if self.weights:
+            return sum(map(jnp.multiply, shares[1:], weights[1:]), shares[0] * weights[0])
+        return jnp.repeat(shares, self.group)[: weights.shape[1]]
+
+
+class _Pass(NamedTuple):
+    block: Array
+    vector: Array
+    elapsed: Array  # the sum of the observations so far
+    result: Array
+    slope: Array  # of the result, in u·t
+    done: Array
+    stack: Stack | None
+
+
+@dataclasses.dataclass(frozen=True)
+class _Uniformization:
+    """Inputs: the rates, the start, the weights and the times."""
+
+    pattern: Pattern
+    observer: Observer
+    times: int
+    integrate: bool
+    max_steps: int
+
+    @property
+    def shapes(self) -> Shapes:
+        size, entries = self.pattern.size, len(self.pattern.sources)
+        return (1, entries), (1, size), (self.observer.weights, size), (1, self.times)
+
+    @property
+    def outputs(self) -> int:
+        return self.times * self.observer.size(self.pattern.size)
+
+    def lanes(self, memory: int) -> int:
+        return 1
+
+    @property
+    def in_core(self) -> InCore:
+        observed = self.observer.weights, self.observer.group, self.times, self.integrate
+        options = self.pattern.size, *observed, min(self.max_steps, 2**31 - 1)
+        return InCore(_core.UNIFORMIZATION, options, (self.pattern.sources, self.pattern.targets))
+
+    def value(self, inputs: Arrays) -> Array:
+        return _Solver(self, inputs).forward(record=False).result.reshape(-1, 1)
+
+    def pullback(self, inputs: Arrays, cotangent: Array) -> tuple[Array, Arrays]:
+        solver = _Solver(self, inputs)
+        forward = solver.forward(record=True)
+        gradients = solver.backward(forward, cotangent.reshape(self.times, -1))
+        shaped = (g.reshape(x.shape) * solver.valid for g, x in zip(gradients, inputs, strict=True))
+        return forward.result.reshape(-1, 1), tuple(shaped)
+
+
+class _Solver:
+    """One problem, while it is being traced."""
+
+    def __init__(self, kernel: _Uniformization, inputs: Arrays) -> None:
+        rates, start, self.weights, times = (array[:, :, 0] for array in inputs)
+        self.kernel, self.start = kernel, start[0]
+        exits = kernel.pattern.row_sums(rates[0])
+        fastest = lax.stop_gradient(exits.max())
+        self.fastest = jnp.where(fastest == 0, 1 / lax.stop_gradient(1 + times.max()), fastest)
+        self.jumps = self.fastest * times[0]
+        self.steps = expected_steps(lax.stop_gradient(self.jumps.max()))
+        self.feasible = self.steps <= kernel.max_steps
+        self.valid = jnp.where(self.feasible, 1, jnp.nan)
+        self.moves, self.stays = rates[0] / self.fastest, (self.fastest - exits) / self.fastest
+        self.incoming = Matrix.of(kernel.pattern.incoming, self.moves, self.stays)
+
+    def _counts(self, block: Array) -> Array:
+        return (block * _BLOCK + jnp.arange(_BLOCK, dtype=jnp.int32)).astype(self.jumps.dtype)
+
+    def _advance(self, vector: Array) -> Array:
+        return lax.fori_loop(0, _BLOCK, lambda _, v: self.incoming.times(v), vector)
+
+    def _largest(self) -> Array | float:
+        """A bound on each observation."""
+        return abs(self.weights).max(1)[None] if self.kernel.observer.weights else 1.0
+
+    def _is_done(self, last: Array, result: Array) -> Array:
+        """Whether the terms after step `last` are negligible in every result."""
+        limits, jumps = np.finfo(result.dtype), self.jumps
+        # Beyond the mean, the weights fall faster than a geometric series.
+        tail = poisson_probability(last, jumps) * (last + 1) / (last + 1 - jumps)
+        bound = (
+            tail[:, None] * self._largest() * (last / self.fastest if self.kernel.integrate else 1)
+        )
+        open_ = (bound > limits.eps * abs(result)) & (tail > limits.tiny)[:, None]
+        return (last > jumps.max()) & ~open_.any()
+
+    def forward(self, record: bool) -> _Pass:
+        """Leave the early steps unobserved. If a result turns out so small that they could
+        matter after all, run again."""
+        earliest = lax.stop_gradient(self.jumps.min())
+        early = (earliest - _EARLY * jnp.sqrt(earliest)) * (not self.kernel.integrate)
+        negligible = math.exp(-(_EARLY**2) / 2) / float(np.finfo(earliest.dtype).eps)
+
+        def attempt(state: tuple[Array, _Pass]) -> tuple[Array, _Pass]:
+            unobserved, last = state
+            last = self._run(unobserved, last.stack)
+            doubt = (abs(last.result) < negligible * self._largest()).any()
+            return jnp.where(doubt & (unobserved > 0), 0, -1).astype(jnp.int32), last
+
+        blocks = jnp.where(early > 0, early // _BLOCK, 0).astype(jnp.int32)
+        first = self._first(Stack.empty(self.start) if record else None)
+        _, last = lax.while_loop(lambda state: state[0] >= 0, attempt, (blocks, first))
+        return last._replace(result=last.result * self.valid)
+
+    def _first(self, stack: Stack | None) -> _Pass:
+        kernel = self.kernel
+        zeros = jnp.zeros((kernel.times, kernel.outputs // kernel.times), self.start.dtype)
+        stack = stack and stack._replace(top=jnp.int32(-1))
+        return _Pass(jnp.int32(0), self.start, zeros[0], zeros, zeros, ~self.feasible, stack)
+
+    def _run(self, unobserved: Array, stack: Stack | None) -> _Pass:
+        kernel, record = self.kernel, stack is not None
+        stride = jnp.ceil(self.steps / (_BLOCK * checkpoints.FIRST_PASS_SLOTS)).astype(jnp.int32)
+
+        def step(vector: Array, _: None) -> tuple[Array, Array]:
+            return self.incoming.times(vector), kernel.observer(vector, self.weights)
+
+        def run_block(state: _Pass) -> _Pass:
+            block, vector, elapsed, result, slope, _, stack = state
+            if stack is not None:
+                keep = (block % stride == 0) & (stack.top + 1 < checkpoints.FIRST_PASS_SLOTS)
+                stack = stack.push(block, vector, keep)
+            vector, seen = lax.cond(
+                block < unobserved,
+                lambda v: (self._advance(v), jnp.zeros((_BLOCK, len(elapsed)), v.dtype)),
+                lambda v: lax.scan(step, v, length=_BLOCK),
+                vector,
+            )
+            if kernel.integrate:
+                # ∫ p(s) ds up to t = Σ_j Poisson(j; u·t) · Σ_{i<j} p_i / u
+                totals = jnp.cumsum(jnp.concatenate([elapsed[None], seen / self.fastest]), 0)
+                seen, elapsed = totals[:-1], totals[-1]
+            counts, jumps = self._counts(block)[None], self.jumps[:, None]
+            result += _matmul(poisson_probability(counts, jumps), seen)
+            if record:
+                slope += _matmul(poisson_slope(counts, jumps), seen)
+            done = self._is_done(counts[0, -1], result)
+            return _Pass(block + 1, vector, elapsed, result, slope, done, stack)
+
+        return lax.while_loop(lambda state: ~state.done, run_block, self._first(stack))
+
+    def backward(self, forward: _Pass, cotangent: Array) -> Arrays:
+        kernel = self.kernel
+        outgoing = Matrix.of(kernel.pattern.outgoing, self.moves, self.stays)
+        rows = outgoing.rows
+
+        def keep(index: Array, state: Arrays) -> Arrays:
+            vector, vectors = state
+            vector = self.incoming.times(vector)
+            return vector, vectors.at[index].set(vector)
+
+        def step_back(carry: Arrays, item: tuple[Array, Array]) -> tuple[Arrays, None]:
+            (adjoint, fixed, extra), (vector, share) = carry, item
+            # A rate moves probability from its source to its target.
+            fixed += vector[None] * (take(adjoint, rows.columns) - adjoint[None])
+            gain = take(adjoint, rows.extra_columns) - take(adjoint, rows.extra_rows)
+            extra += take(vector, rows.extra_rows) * gain
+            adjoint = outgoing.times(adjoint, kernel.observer.spread(share, self.weights))
+            return (adjoint, fixed, extra), None
+
+        def pull_block(block: Array, vector: Array, state: Any) -> Any:
+            carry, by_weights, later, vectors = state
+            weights = poisson_probability(self._counts(block)[:, None], self.jumps[None])
+            shares = _matmul(weights, cotangent)
+            if kernel.integrate:
+                tails = lax.cumsum(jnp.concatenate([shares, later[None]]), 0, reverse=True)
+                shares, later = tails[1:] / self.fastest, tails[0]
+            _, vectors = lax.fori_loop(1, _BLOCK, keep, (vector, vectors.at[0].set(vector)))
+            if kernel.observer.weights:
+                by_weights += _matmul(shares.T, vectors)
+            carry, _ = lax.scan(step_back, carry, (vectors, shares), reverse=True)
+            return carry, by_weights, later, vectors
+
+        totals = self.start, outgoing.values, outgoing.extra_values
+        like = totals, self.weights, cotangent[0], jnp.tile(self.start[None], (_BLOCK, 1))
+        zeros = jax.tree.map(jnp.zeros_like, like)
+        assert forward.stack is not None
+        (by_start, fixed, extra), by_weights, _, _ = checkpoints.reverse(
+            forward.stack, forward.block, self._advance, pull_block, zeros
+        )
+        by_rates = jnp.zeros(len(self.moves) + 1, fixed.dtype)
+        by_rates = by_rates.at[rows.entries].set(fixed).at[rows.extra_entries].set(extra)
+        by_times = (cotangent * forward.slope).sum(1) * self.fastest
+        return by_rates[:-1] / self.fastest, by_start, by_weights, by_times
+
+
+def _matmul(left: Array, right: Array) -> Array:
+    return jnp.matmul(left, right, precision="highest")
+
+
+def observe(
+    pattern: Pattern,
+    rates: Array,
+    start: Array,
+    times: Array,
+    *,
+    weights: Array | None = None,
+    group: int = 1,
+    integrate: bool = False,
+    max_steps: int,
+) -> Array:
+    """The observations at each time, or their integrals, of shape (*times.shape, observations).
+
+    Work beyond `max_steps` is not started, and gives NaN.
+    """
+    xp = arrays_for(rates, start, times, weights)
+    weights = xp.zeros((0, pattern.size), rates.dtype) if weights is None else weights
+    observer = Observer(len(weights), group)
+    shape = (*times.shape, observer.size(pattern.size))
+    if times.size == 0:
+        return xp.zeros(shape, rates.dtype)
+    valid = xp.isfinite(times)
+    kernel = _Uniformization(pattern, observer, times.size, integrate, max_steps)
+    result = evaluate(kernel, rates, start, weights, xp.where(valid, times, 0)).reshape(shape)
+    return poisoned(result, valid[..., None])

@@ -1,0 +1,288 @@
+"""Columns of dates and timestamps.
+
+One written date, and every moment that it could mean.
+"""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, time, timedelta, timezone
+from typing import Any
+
+import numpy as np
+
+from jaxrel.io._tabular.table import Column, Table
+
+ORDERS = ("dmy", "mdy", "ymd")
+
+_MONTH_NAMES = (
+    "january janvier januar enero",
+    "february fevrier februar febrero",
+    "march mars marz mrz marzo",
+    "april avril abril",
+    "may mai mayo",
+    "june juin juni junio",
+    "july juillet juli julio",
+    "august aout agosto",
+    "september septembre septiembre",
+    "october octobre oktober octubre",
+    "november novembre noviembre",
+    "december decembre dezember diciembre",
+)
+_MONTHS = {
+    name[:length]: month
+    for month, names in enumerate(_MONTH_NAMES, 1)
+    for name in names.split()
+    for length in (3, 4, None)
+    if name[:length] != "jui"
+}
+_ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "eet": 2}
+_ZONE_HOURS |= {"eest": 3, "jst": 9, "edt": -4, "est": -5, "mdt": -6, "mst": -7}
+_ZONE_HOURS |= {"pdt": -7, "pst": -8}
+_CLOCK = re.compile(r"(?<!\d)(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?(?: ?([ap])\.?m\b\.?)?")
+_ZONE = re.compile(
+    rf"(?:(?:utc|gmt)?([+-])(\d\d?):?([0-5]\d)?(?: utc)?|\b({'|'.join(_ZONE_HOURS)}))$"
+)
+_DURATION = re.compile(r"(?:(\d{1,6}) days?,? )?(\d{1,7}):([0-5]\d):([0-5]\d(?:\.\d+)?)")
+_FILLER = re.compile(r"(mon|tue|wed|thu|fri|sat|sun)[a-z]*|st|nd|rd|th|er|t|at|a|de|of|[年月日]")
+
+
+def is_date(cell: Any) -> bool:
+    return any(meanings(cell))
+
+
+def clock(cell: Any) -> timedelta | None:
+    """The time since midnight, if the cell is a time of day."""
+    text = cell.isoformat() if isinstance(cell, time) else str(cell)
+    match = _CLOCK.fullmatch(_plain(text))
+    return _since_midnight(match) if match else None
+
+
+def duration(cell: Any) -> timedelta | None:
+    """The length of time, if the cell is one such as 36:20:00."""
+    if isinstance(cell, timedelta):
+        return cell
+    if match := _DURATION.fullmatch(str(cell)):
+        days, hours, minutes, seconds = (float(part or 0) for part in match.groups())
+        return timedelta(days=days, hours=hours, minutes=minutes, seconds=seconds)
+    return None
+
+
+def meanings(cell: Any) -> tuple[datetime | None, ...]:
+    """The moment for each of ORDERS, or None. A spelling that leaves no doubt fits all three."""
+    moment = None
+    if isinstance(cell, datetime):
+        moment = cell if cell == cell else None  # pandas' NaT is a datetime
+    elif isinstance(cell, date):
+        moment = datetime.combine(cell, time())
+    elif isinstance(cell, str) and 6 <= len(cell) <= 60:
+        if cell[4] == "-" and cell[7:8] == "-":
+            try:
+                return (datetime.fromisoformat(cell),) * 3
+            except ValueError:
+                pass
+        return _spelled(_plain(cell))
+    return (moment,) * 3
+
+
+def _plain(text: str) -> str:
+    letters = unicodedata.normalize("NFKD", text.casefold())
+    return letters if letters.isascii() else re.sub("[\u0300-\u036f]", "", letters)
+
+
+def _since_midnight(match: re.Match[str]) -> timedelta | None:
+    hour, minute, second = (int(part or 0) for part in match.group(1, 2, 3))
+    if hour > (12 if match[5] else 23) or minute > 59 or second > 60:
+        return None
+    if match[5]:
+        hour = hour % 12 + 12 * (match[5] == "p")
+    return timedelta(seconds=3600 * hour + 60 * minute + second + float(f"0.{match[4] or 0}"))
+
+
+def _spelled(text: str) -> tuple[datetime | None, ...]:
+    nothing = (None,) * 3
+    elapsed: timedelta | None = timedelta()
+    zone = None
+    if match := _CLOCK.search(text):
+        elapsed, rest = _since_midnight(match), text[match.end() :]
+        if found := _ZONE.search(rest):
+            sign, hours, minutes, name = found.groups()
+            offset = 60 * _ZONE_HOURS[name] if name else 60 * int(hours) + int(minutes or 0)
+            if offset >= 24 * 60:
+                return nothing
+            zone = timezone(timedelta(minutes=-offset if sign == "-" else offset))
+            rest = rest[: found.start()]
+        text = f"{text[: match.start()]} {rest}"
+    words = [word for word in re.findall(r"[^\W\d]+", text) if not _FILLER.fullmatch(word)]
+    digits = re.findall(r"\d+", text)
+    if elapsed is None or len(words) + len(digits) != 3 or len(words) > 1:
+        return nothing
+
+    def moment(year: str, month: str | int, day: str) -> datetime | None:
+        if len(year) not in (2, 4) or len(day) > 2:
+            return None
+        century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
+        try:
+            return datetime(century + int(year), int(month), int(day), tzinfo=zone) + elapsed
+        except (ValueError, OverflowError):
+            return None
+
+    if words:
+        if len(digits[0]) == 4 and not text.startswith(digits[0]):
+            return nothing  # "Jan 2024, 4" is a month and a number.
+        day, year = digits[::-1] if len(digits[0]) == 4 else digits
+        return (moment(year, _MONTHS.get(words[0], 0), day),) * 3
+    if not re.search(r"\d ?([-/.]) ?\d\d? ?\1 ?\d|年", text):
+        return nothing
+    first, second, third = digits
+    if len(first) == 4:
+        return (moment(first, second, third),) * 3
+    return moment(third, second, first), moment(third, first, second), moment(first, second, third)
+
+
+DAY = np.timedelta64(1, "D")
+UNITS = {
+    "seconds": np.timedelta64(1, "s"),
+    "minutes": np.timedelta64(1, "m"),
+    "hours": np.timedelta64(1, "h"),
+    "days": DAY,
+    "weeks": np.timedelta64(7, "D"),
+    "years": np.timedelta64(8766, "h"),
+}
+_MICROSECOND = timedelta(microseconds=1)
+_EPOCH, _UTC_EPOCH = datetime(1970, 1, 1), datetime(1970, 1, 1, tzinfo=UTC)
+_SERIAL_OF_EPOCH = 25569
+_ISO = re.compile(
+    r"^(\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?)?)(Z|[+-]\d\d:?\d\d|)$",
+    re.ASCII | re.MULTILINE,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Dates:
+    moments: np.ndarray
+    """datetime64[us]: in UTC if there are offsets, and else as written."""
+    offsets: np.ndarray | None = None
+    orders: tuple[str, ...] = ORDERS
+    """The orders of day, month and year that the column allows."""
+
+    def moment(self, value: Any, argument: str, near: int) -> np.datetime64:
+        """A user's date on this column's clock. Without a zone, it takes that of row `near`."""
+        if isinstance(value, np.datetime64):
+            value = value.astype("datetime64[us]").item()
+        options = {m for o, m in zip(ORDERS, meanings(value), strict=True) if o in self.orders}
+        found = [option for option in options if option]
+        if len(found) != 1:
+            raise ValueError(
+                f"The column holds dates, so {argument}= needs an unambiguous date such as "
+                f"'2024-01-31' or '2024-01-31 08:00', not {value!r}."
+            )
+        moment = np.datetime64(_microseconds(found[0]), "us")
+        if found[0].tzinfo is None:
+            return moment if self.offsets is None else moment - self.offsets[near]
+        if self.offsets is None:
+            raise ValueError(f"{argument}= has a time zone and the column has none. Leave it out.")
+        return moment
+
+
+def read_dates(table: Table, column: Column, day_first: bool | None) -> Dates:
+    """One date that can be read in only one way settles the order of day and month for all."""
+    orders: tuple[str, ...] = ORDERS if day_first is None else ("dmy",) if day_first else ("mdy",)
+    if column.cells.dtype.kind == "M":
+        table.require(~np.isnat(column.cells), column, "is not a date. Correct or remove the row.")
+        return Dates(column.cells.astype("datetime64[us]"), orders=orders)
+    if dates := _iso_dates(column.cells, orders):
+        return dates
+    cells = column.cells.tolist()
+    known = {cell: meanings(cell) for cell in set(cells)}
+    readings = {order: [known[cell][ORDERS.index(order)] for cell in cells] for order in orders}
+    fits = {order: np.fromiter(map(bool, readings[order]), bool) for order in orders}
+    best = max(orders, key=lambda order: fits[order].sum())
+    if not fits[best].all():
+        row = int(fits[best].argmin())
+        message = "is not a date. Write it like 2024-01-31 or 2024-01-31 14:30:00+01:00."
+        if any(known[cells[row]]):
+            why = "the other dates" if day_first is None else f"day_first={day_first}"
+            message = f"has day and month in an order that does not go with {why}."
+        raise table.cell_error(column, row, message)
+    orders = tuple(order for order in orders if fits[order].all())
+    moments: list[Any] = readings[best]
+    _refuse_half_converted(table, column, known)
+    for other in orders:
+        for row, (one, another) in enumerate(zip(moments, readings[other], strict=True)):
+            if one != another:
+                raise table.cell_error(
+                    column,
+                    row,
+                    f"could be {one:%d %B %Y} or {another:%d %B %Y}, and no other date settles "
+                    "it. Pass day_first=True or day_first=False"
+                    + ", or write the year in four digits if it comes first" * (other == "ymd")
+                    + ".",
+                )
+    zoned = np.array([moment.tzinfo is not None for moment in moments])
+    table.require(
+        zoned == zoned[0], column, "breaks the pattern: give a time zone in every row, or in none."
+    )
+    offsets = None
+    if zoned[0]:
+        offsets = np.array([m.utcoffset() // _MICROSECOND for m in moments], "timedelta64[us]")
+    return Dates(np.array(list(map(_microseconds, moments)), "datetime64[us]"), offsets, orders)
+
+
+def add_clock(table: Table, dates: Dates, column: Column) -> Dates:
+    """Join whole dates to the times of day in another column."""
+    clocks = [clock(cell) for cell in column.cells]
+    table.require(np.array([c is not None for c in clocks]), column, "is not a time of day.")
+    return Dates(dates.moments + np.array(clocks, "timedelta64[us]"), dates.offsets, dates.orders)
+
+
+def coded_dates(values: np.ndarray) -> Dates | None:
+    """Numbers as dates, if all are spreadsheet serials, Unix times or YYYYMMDD of 1980-2069."""
+    low, high = values.min(), values.max()
+    if low >= 29221 and high < 62094:
+        # A serial's last digits are rounding noise: 1e-6 days is a tenth of a second.
+        seconds = np.round((values - _SERIAL_OF_EPOCH) * 86400)
+        return Dates(seconds.astype(np.int64).astype("datetime64[s]").astype("datetime64[us]"))
+    if low >= 19800101 and high <= 20691231 and (values % 1 == 0).all():
+        try:
+            return Dates(np.array([datetime.fromisoformat(f"{v:.0f}") for v in values], "M8[us]"))
+        except ValueError:
+            return None
+    for per_second in (1, 1e3, 1e6, 1e9):
+        if low >= 3.15e8 * per_second and high < 3.15e9 * per_second:
+            moments = np.round(values * (1e6 / per_second)).astype(np.int64).astype("M8[us]")
+            return Dates(moments, np.zeros(len(values), "timedelta64[us]"))
+    return None
+
+
+def _refuse_half_converted(table: Table, column: Column, known: dict[Any, Any]) -> None:
+    """A spreadsheet that expects the other order swaps what it can, and leaves the rest as text."""
+    days = [cell.day for cell in known if isinstance(cell, datetime)]
+    if days and max(days) <= 12:
+        table.require(
+            np.array([all(known[cell]) for cell in column.cells]),
+            column,
+            "is text among dates, whose day and month the spreadsheet may have swapped. "
+            "Read the original export instead, or make the whole column dates.",
+        )
+
+
+def _iso_dates(cells: np.ndarray, orders: tuple[str, ...]) -> Dates | None:
+    """The fast way, for ISO 8601 text."""
+    try:
+        parts = _ISO.findall("\n".join(cells).replace(",", "."))
+        zones = {zone for _, zone in parts}
+        if len(parts) != len(cells) or ("" in zones and len(zones) > 1):
+            return None
+        local = np.array([text for text, _ in parts], "datetime64[us]")
+        if "" in zones:
+            return Dates(local, orders=orders)
+        ahead = {z: -_microseconds(datetime.fromisoformat(f"1970-01-01T00:00{z}")) for z in zones}
+    except (TypeError, ValueError):
+        return None
+    offsets = np.array([ahead[zone] for _, zone in parts]).astype("timedelta64[us]")
+    return Dates(local - offsets, offsets, orders)
+
+
+def _microseconds(moment: datetime) -> int:
+    return (moment - (_EPOCH if moment.tzinfo is None else _UTC_EPOCH)) // _MICROSECOND

@@ -1,0 +1,123 @@
+"""Columns of numbers and of yes-or-no flags, in any locale's spelling."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxrel.io._tabular.table import Column, Table, squash
+
+
+def _spelling(decimal: str, group: str) -> re.Pattern[str]:
+    whole = rf"\d+|[1-9]\d{{0,2}}(?P<group>[{group} '’])\d{{3}}(?:(?P=group)\d{{3}})*"
+    return re.compile(rf"[+-]?(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d+)?")
+
+
+_SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
+_TO_PYTHON = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_FLAGS = {
+    **dict.fromkeys(["true", "yes", "y", "t", "vrai", "oui", "wahr", "ja"], 1.0),
+    **dict.fromkeys(["false", "no", "n", "faux", "non", "falsch", "nein"], 0.0),
+}
+
+
+def is_number(cell: Any) -> bool:
+    return any(np.isfinite(_number(cell, decimal)) for decimal in ".,")
+
+
+def read_numbers(table: Table, columns: Sequence[Column], decimal: str | None) -> list[np.ndarray]:
+    """Finite float64 values of columns that share one decimal mark.
+
+    One cell that can be read in only one way settles the mark for all. If none does, and
+    the mark matters, the error asks for it.
+    """
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal= is '.' or ',', not {decimal!r}.")
+    for mark in decimal or ".,":
+        plain = [values for c in columns if (values := _plain(c.cells, mark)) is not None]
+        settled = decimal or (table.comma_separated and mark == ".")
+        if len(plain) == len(columns) and (settled or not _may_be_grouped(columns, mark)):
+            return plain
+    readings = {mark: [_spelled(c.cells, mark) for c in columns] for mark in decimal or ".,"}
+    faults = {mark: sum((~np.isfinite(v)).sum() for v in readings[mark]) for mark in readings}
+    mark = min(faults, key=faults.__getitem__)
+    for column, values in zip(columns, readings[mark], strict=True):
+        if not (ok := np.isfinite(values)).all():
+            row = int(ok.argmin())
+            message = "is not a number. Correct it, or remove the row."
+            if is_number(column.cells[row]):
+                why = f"decimal={mark!r}" if decimal else f"the decimal {mark!r} of other cells"
+                message = f"does not go with {why}. Write all numbers in one way."
+            raise table.cell_error(column, row, message)
+    if not decimal and not any(faults.values()):
+        for column, point, comma in zip(columns, readings["."], readings[","], strict=True):
+            if (differ := point != comma).any():
+                row = int(differ.argmax())
+                message = f"is {point[row]:g} with decimal='.' and {comma[row]:g} with decimal=','."
+                raise table.cell_error(column, row, f"{message} Pass the one that is meant.")
+    return readings[mark]
+
+
+def flag_values(column: Column, words: dict[str, float]) -> np.ndarray:
+    """1 or 0 for each cell that is a flag or one of `words`, and NaN for the others."""
+    known = _FLAGS | words
+
+    def flag(cell: Any) -> float:
+        value = _number(str(cell).replace(",", "."), ".")
+        return value if value in (0, 1) else known.get(squash(str(cell)), np.nan)
+
+    cells = column.cells.tolist()
+    flags = {cell: flag(cell) for cell in set(cells)}
+    return np.array([flags[cell] for cell in cells])
+
+
+def _plain(cells: np.ndarray, decimal: str) -> np.ndarray | None:
+    """The fast way, for numbers without marks between thousands."""
+    if cells.dtype.kind not in "iufO":
+        return None
+    try:
+        if cells.dtype == object:
+            items = cells.tolist()
+            text = "\n".join(map(str, items))
+            if "_" in text or (decimal == "," and "." in text):
+                return None
+            if decimal == ",":
+                items = text.replace(",", ".").split("\n")
+            values = np.fromiter(map(float, items), np.float64)
+        else:
+            values = cells.astype(np.float64)
+    except (TypeError, ValueError, OverflowError):
+        return None
+    return values if len(values) == len(cells) and np.isfinite(values).all() else None
+
+
+def _may_be_grouped(columns: Sequence[Column], mark: str) -> bool:
+    """Whether the mark occurs, and could stand between thousands wherever it does."""
+    cells = (cell for c in columns if c.cells.dtype == object for cell in c.cells)
+    marked = (cell for cell in cells if isinstance(cell, str) and mark in cell)
+    return bool(_GROUPED.fullmatch(next(marked, ""))) and all(map(_GROUPED.fullmatch, marked))
+
+
+def _spelled(cells: np.ndarray, decimal: str) -> np.ndarray:
+    if cells.dtype.kind in "mM":
+        return np.full(len(cells), np.nan)
+    return np.array([_number(cell, decimal) for cell in cells.tolist()])
+
+
+def _number(cell: Any, decimal: str) -> float:
+    if isinstance(cell, str):
+        if not cell.isascii():
+            # Superscripts are left alone: 10³ must not become 103.
+            cell = "".join(
+                c if c.isdigit() else unicodedata.normalize("NFKC", c) for c in cell
+            ).replace("−", "-")
+        if not _SPELLINGS[decimal].fullmatch(cell):
+            return np.nan
+        cell = cell.translate(_TO_PYTHON[decimal])
+    try:
+        return float(cell)
+    except (TypeError, ValueError, OverflowError):
+        return np.nan

@@ -1,0 +1,44 @@
+"""What all Markov models share: checked inputs, and the choice between two engines."""
+
+from jaxrel.markov._base.arguments import (
+    Counts,
+    Name,
+    as_mapping,
+    as_number,
+    as_pair,
+    as_rate,
+    as_times,
+    is_name,
+    listed,
+    named_distribution,
+    named_vector,
+    probability,
+    require_single,
+    state_names,
+    valid_times,
+)
+from jaxrel.markov._base.engine import (
+    DENSE,
+    MAX_DENSE_STATES,
+    MAX_SPARSE_COUNT_STATES,
+    Engine,
+    Route,
+    WithEngine,
+    fits_dense,
+    require_countable,
+    require_dense,
+    require_small,
+    require_sparse,
+)
+from jaxrel.markov._base.matrices import (
+    all_true,
+    assemble,
+    has_way_out,
+    off_diagonal,
+    possible_entries,
+    require_diagonal,
+    require_way_out,
+    square_matrix,
+    without_diagonal,
+)
+from jaxrel.markov._base.occupation import Generator

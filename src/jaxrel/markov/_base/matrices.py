@@ -1,0 +1,100 @@
+"""Building and checking rate matrices whose entries may be concrete or traced."""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.sparse import csgraph
+
+from jaxrel import _checks
+from jaxrel._checks import Place, is_traced
+from jaxrel._numerics import arrays_for, reachable, with_sink
+
+
+def assemble(shape: tuple[int, ...], entries: Sequence[tuple[Any, Any]]) -> Any:
+    """An array of zeros with each (index, value) of `entries` set."""
+    array = np.zeros(shape)
+    traced = [(index, value) for index, value in entries if is_traced(value)]
+    for index, value in entries:
+        if not is_traced(value):
+            array[index] = value
+    if not traced:
+        return array
+    positions = np.arange(array.size).reshape(shape)
+    where = np.concatenate([np.ravel(positions[index]) for index, _ in traced])
+    return _fill(array, where, [value for _, value in traced])
+
+
+@jax.jit
+def _fill(array: Array, where: Array, values: list[Array]) -> Array:
+    flat = jnp.concatenate([value.ravel() for value in values])
+    filled = array.ravel().at[where].set(flat, unique_indices=True, mode="promise_in_bounds")
+    return filled.reshape(array.shape)
+
+
+def off_diagonal(matrix: Any) -> Any:
+    return arrays_for(matrix).where(np.eye(len(matrix), dtype=bool), 0, matrix)
+
+
+def square_matrix(value: Any, name: str, meaning: str) -> Any:
+    matrix = _checks.as_real(value, name)
+    size = matrix.shape[-1] if matrix.ndim else 1
+    _checks.require_shape(matrix, (size, size), name, f"a row and a column for each {meaning}")
+    return matrix
+
+
+def without_diagonal(matrix: Any, name: str, other_exits: Any = 0.0) -> Any:
+    """The rates of a matrix whose diagonal is 0 or minus the exit rate."""
+    if is_traced(matrix):
+        return matrix  # the diagonal is dropped where the matrix is used
+    rates = off_diagonal(matrix)
+    _checks.require_rates(rates, name)
+    if not is_traced(other_exits):
+        require_diagonal(np.diag(matrix), rates.sum(1) + other_exits, name)
+    return rates
+
+
+def require_diagonal(diagonal: np.ndarray, exits: np.ndarray, name: str) -> None:
+    _checks.require(
+        (diagonal == 0) | np.isclose(diagonal, -exits, rtol=1e-5, atol=0),
+        diagonal,
+        lambda i: f"{name}[{i}, {i}]",
+        "the diagonal must be 0, or minus the rate of leaving that state. "
+        "Set it to 0 to have it derived.",
+    )
+
+
+def require_way_out(rates: Any, exits: Any, place: Place, remedy: str) -> None:
+    """Refuse states from which no path leads to a positive entry of `exits`."""
+    if is_traced(rates, exits) or (exits > 0).all():
+        return
+    for state in _never_ending(rates, exits):
+        words = place(state) if callable(place) else f"Phase {state} of {place}"
+        raise ValueError(f"{words} never ends: {remedy}")
+
+
+def _never_ending(rates: np.ndarray, exits: np.ndarray) -> np.ndarray:
+    graph = np.pad(np.column_stack([rates, exits]), ((0, 1), (0, 0))) > 0
+    ending = csgraph.breadth_first_order(graph.T, len(rates), return_predecessors=False)
+    return np.setdiff1d(np.arange(len(rates)), ending)
+
+
+def has_way_out(rates: Any, exits: Any) -> Any:
+    """Whether `require_way_out` would pass, for traced arrays too."""
+    if not is_traced(rates, exits):
+        return (exits > 0).all() or np.bool_(not len(_never_ending(rates, exits)))
+    return reachable(with_sink(rates, exits))[:, -1].all()
+
+
+def all_true(*conditions: Array) -> Array:
+    return functools.reduce(operator.and_, (condition.all() for condition in conditions))
+
+
+def possible_entries(matrix: Any) -> np.ndarray:
+    """Where a concrete array is not 0, or everywhere in a traced one."""
+    return np.ones(matrix.shape, bool) if is_traced(matrix) else np.asarray(matrix) != 0

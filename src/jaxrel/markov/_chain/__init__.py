@@ -1,0 +1,3 @@
+"""Continuous-time Markov chains with labels and rewards."""
+
+from jaxrel.markov._chain.chain import Chain

@@ -1,0 +1,328 @@
+"""A continuous-time Markov chain.
+
+The measures of a `Chain`.
+
+Independent chains side by side, as one chain.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxrel import _checks
+from jaxrel._checks import is_one, is_traced
+from jaxrel._display import model_html
+from jaxrel._numerics import arrays_for
+from jaxrel._numerics.sparse import Classes, Pattern
+from jaxrel._pytree import static
+from jaxrel.markov._base import (
+    MAX_DENSE_STATES,
+    Engine,
+    WithEngine,
+    as_times,
+    fits_dense,
+    listed,
+    possible_entries,
+    require_dense,
+    require_single,
+    require_sparse,
+)
+from jaxrel.markov._chain import inputs, solvers
+from jaxrel.markov._chain.inputs import Transitions
+from jaxrel.markov._chain.state_space import StateSpace
+
+# Elimination is exact for any stiffness, and up to here it takes a second or two.
+_ELIMINATED_STATES = 1_000
+
+
+class ChainMeasures(WithEngine):
+    """In the formulas X(t) is the state, α the start and Q the generator.
+
+    `states` is a label, the name of a state, a list of either, or a boolean mask. A `reward` is
+    the name of one of the chain's, a dict by state or label, or a vector. `t` has any shape.
+    """
+
+    rates: Array
+    start: Array
+    rewards: dict[str, Array]
+    _pattern: Pattern = static()
+    _space: StateSpace = static()
+
+    def distribution(self, t: ArrayLike) -> Array:
+        """α · exp(tQ), of shape (*t.shape, size)."""
+        return self._over_time("distribution", np.zeros(0), t)
+
+    def probability(self, states: Any, t: ArrayLike) -> Array:
+        """P(X(t) ∈ states), of the shape of `t`, to full relative accuracy."""
+        return self._over_time("probability", self._mask(states), t)
+
+    def reach_probability(self, states: Any, t: ArrayLike) -> Array:
+        """The probability of having been in `states` at some time in [0, t]."""
+        return self._over_time("reach", self._mask(states), t)
+
+    def time_in(self, states: Any, t: ArrayLike) -> Array:
+        """The expected time spent in `states` during [0, t]."""
+        return self._over_time("integral", self._mask(states), t)
+
+    def expected_reward(self, reward: Any, t: ArrayLike) -> Array:
+        """E[reward(X(t))], the instantaneous reward."""
+        return self._over_time("mean", self._reward(reward), t)
+
+    def accumulated_reward(self, reward: Any, t: ArrayLike) -> Array:
+        """The integral of `expected_reward` over [0, t], in units of reward × time."""
+        return self._over_time("integral", self._reward(reward), t)
+
+    def long_run_distribution(self) -> Array:
+        """lim α · exp(tQ), of shape (size,). In a reducible chain it depends on the start."""
+        return self._long_run("distribution", np.zeros(0))
+
+    def long_run_probability(self, states: Any) -> Array:
+        """The limit of `probability`."""
+        return self._long_run("probability", self._mask(states))
+
+    def long_run_reward(self, reward: Any) -> Array:
+        """The limit of `expected_reward`."""
+        return self._long_run("mean", self._reward(reward))
+
+    def mean_time_to(self, states: Any) -> Array:
+        """The mean time until `states` is first entered; ∞ if that may never happen."""
+        goal = self._mask(states)
+        return self._settled(solvers.mean_time_to, goal, ~goal[self._pattern.sources])
+
+    def _mask(self, states: Any) -> np.ndarray:
+        return self._space.mask(states, "states")
+
+    def _reward(self, reward: Any) -> Any:
+        if isinstance(reward, str):
+            _checks.require_known(reward, self.rewards, "reward", "reward")
+            return self.rewards[reward]
+        return inputs.reward_vector(reward, self._space, "reward")
+
+    def _over_time(self, measure: str, weights: Any, t: ArrayLike) -> Array:
+        require_single(self)
+        times, pattern = as_times(t), self._pattern
+        route = self._engine.route(pattern.size, 1, lambda: len(pattern.sources))
+        arrays = self.rates, self.start, weights, times
+        result = solvers.over_time(measure, pattern, route, not is_traced(times), *arrays)
+        if not is_traced(self.rates, times):
+            absorbing = weights if measure == "reach" else None
+            route.explain_refusal(result, lambda: self._fastest(absorbing) * times.max(initial=0))
+        return result
+
+    def _fastest(self, absorbing: np.ndarray | None) -> float:
+        exits = self._pattern.row_sums(np.asarray(self.rates))
+        return float((exits if absorbing is None else exits[~absorbing]).max(initial=0))
+
+    def _long_run(self, measure: str, weights: Any) -> Array:
+        return self._settled(functools.partial(solvers.long_run, measure), weights, True)
+
+    def _settled(self, solve: Callable[..., Array], weights: Any, moving: Any) -> Array:
+        """A measure without a time. `moving` marks the transitions that can happen."""
+        require_single(self)
+        pattern, engine, arrays = (
+            self._pattern,
+            self._engine.name,
+            (self.rates, self.start, weights),
+        )
+        if engine == "dense" or (engine == "auto" and pattern.size <= _ELIMINATED_STATES):
+            require_dense(pattern.size, 1, "the dense engine")
+            return solve(pattern, None, *arrays)
+        result = solve(pattern, Classes(pattern, possible_entries(self.rates) & moving), *arrays)
+        if is_traced(result) or not np.isnan(result).any():
+            return result
+        # A chain that was rebuilt as a pytree has skipped these checks.
+        inputs.rate_vector(self.rates, pattern)
+        _checks.require_distribution(np.asarray(self.start), "start")
+        if engine == "auto" and fits_dense(pattern.size):
+            return solve(pattern, None, *arrays)
+        raise RuntimeError(
+            "The iterative solver did not converge to a result it can vouch for. The chain mixes "
+            "too slowly: it has groups of states that it only very rarely moves between, or a "
+            'very long line of them. Use with_engine("dense"), which is exact up to '
+            f"{MAX_DENSE_STATES:,} states, or merge states."
+        )
+
+
+class Chain(ChainMeasures):
+    """A continuous-time Markov chain, from two states to millions.
+
+    Args:
+        rates: a dict of rates by (source, target), a square array, or a SciPy sparse matrix, per
+            unit of time. A diagonal is 0 or minus the exit rate; it is always derived.
+        start: a state, a dict of probabilities by state, or a vector of them.
+        labels: named sets of states, each a list of names or a boolean mask.
+        rewards: named rewards, each a dict by state or label, or a vector.
+        states: the names of the states, in order. By default those of a dict come in order of
+            first mention, and those of a matrix are numbered from 0.
+
+    The field `rates` lists the transitions, in the order of `sources` and `targets`. So does
+    the gradient of a measure with respect to the chain.
+    """
+
+    def __init__(
+        self,
+        rates: Any,
+        start: Any,
+        *,
+        labels: Mapping[str, Any] | None = None,
+        rewards: Mapping[str, Any] | None = None,
+        states: Sequence[Hashable] | None = None,
+    ) -> None:
+        self._fill(inputs.from_any(rates, start, states), start, labels, rewards)
+
+    @classmethod
+    def from_indices(
+        cls,
+        sources: Any,
+        targets: Any,
+        rates: Any,
+        start: Any,
+        *,
+        size: int | None = None,
+        labels: Mapping[str, Any] | None = None,
+        rewards: Mapping[str, Any] | None = None,
+        states: Sequence[Hashable] | None = None,
+    ) -> Self:
+        """The chain that moves from `sources[i]` to `targets[i]` at `rates[i]`.
+
+        Only `rates`, `start` and the rewards may be traced. Repeated entries add up, and
+        self-loops have no effect. `size` defaults to the highest state mentioned, plus 1.
+        """
+        size = len(states) if size is None and states is not None else size
+        transitions = inputs.from_indices(sources, targets, rates, size)
+        chain = cls._unchecked()
+        chain._fill(inputs.named(transitions, states), start, labels, rewards)
+        return chain
+
+    @classmethod
+    def compose(cls, parts: Mapping[str, "Chain"]) -> Self:
+        """Independent chains, running side by side.
+
+        A state is a tuple of the parts' states, the last part varying fastest. Each label of a
+        part, and each state of a part of up to 64, becomes a label "part.name". Rewards of one
+        name add up.
+        """
+        if not isinstance(parts, Mapping) or not parts:
+            raise TypeError('compose takes a dict of chains by name, such as {"pump": chain}.')
+        for name, part in parts.items():
+            if not isinstance(part, Chain):
+                raise TypeError(f"parts[{name!r}] is {part!r}, not a Chain.")
+        return cls._unchecked(**composed(parts), _engine=Engine())
+
+    def _fill(self, transitions: Transitions, start: Any, labels: Any, rewards: Any) -> None:
+        space = StateSpace((transitions.names,), {}).labelled(labels or {})
+        self._set(
+            _pattern=transitions.pattern,
+            _space=space,
+            _engine=Engine(),
+            rates=transitions.rates,
+            start=inputs.start_vector(start, space),
+            rewards={},
+        )
+        self._set(rewards=self.with_rewards(rewards or {}).rewards)
+
+    @property
+    def size(self) -> int:
+        """The number of states."""
+        return self._pattern.size
+
+    @property
+    def states(self) -> Sequence[Hashable]:
+        """The names of the states, in the order of every vector over them."""
+        return self._space.names
+
+    @property
+    def sources(self) -> np.ndarray:
+        """The number of the state that each transition leaves."""
+        return self._pattern.sources
+
+    @property
+    def targets(self) -> np.ndarray:
+        """The number of the state that each transition enters."""
+        return self._pattern.targets
+
+    @property
+    def labels(self) -> dict[str, np.ndarray]:
+        """The boolean mask of each label."""
+        return dict(self._space.labels)
+
+    def with_rates(self, rates: Any) -> Self:
+        """The same chain with other `rates`, in the order of `sources`. They may be traced."""
+        return self._with(rates=inputs.rate_vector(rates, self._pattern))
+
+    def with_start(self, start: Any) -> Self:
+        """The same chain with another start."""
+        return self._with(start=inputs.start_vector(start, self._space))
+
+    def with_labels(self, labels: Mapping[str, Any]) -> Self:
+        """The same chain with these labels added or replaced."""
+        return self._with(_space=self._space.labelled(labels))
+
+    def with_rewards(self, rewards: Mapping[str, Any]) -> Self:
+        """The same chain with these rewards added or replaced."""
+        vectors = {
+            name: inputs.reward_vector(reward, self._space, f"rewards[{name!r}]")
+            for name, reward in rewards.items()
+        }
+        return self._with(rewards=self.rewards | vectors)
+
+    def __repr__(self) -> str:
+        return (
+            f"Chain({self.size:,} states, {len(self.sources):,} transitions, "
+            f"labels={listed(list(self.labels))}, "
+            f"rewards={listed(list(self.rewards))})"
+        )
+
+    def _repr_html_(self) -> str | None:
+        if is_traced(self) or np.ndim(self.rates) != 1:
+            return None
+        moving = np.asarray(self.rates) * (self.sources != self.targets)
+        exits = np.bincount(self.sources, moving, self.size)
+        return model_html(self, "state", self.states, start=self.start, exit_rate=exits)
+
+
+# A part with more states than this gets no label for each of them.
+_LABELLED_STATES = 64
+
+
+def _normalised(start: Any) -> Any:
+    """Sums that are only nearly 1 would add up their errors. A bad traced one stays bad."""
+    total = start.sum()
+    return start / arrays_for(start).where(is_one(total), total, np.nan)
+
+
+def composed(parts: Mapping[str, "Chain"]) -> dict[str, Any]:
+    """The fields of the product chain. Its generator is the Kronecker sum of the parts'."""
+    sizes = [part.size for part in parts.values()]
+    size = math.prod(sizes)
+    require_sparse(size, sum(len(p.sources) * size // p.size for p in parts.values()))
+    numbers = np.arange(size, dtype=np.int32)
+    sources, targets, rates = [], [], []
+    labels: dict[str, np.ndarray] = {}
+    rewards: dict[str, Any] = {}
+    for axis, (name, part) in enumerate(parts.items()):
+        # Row s lists the states of the whole in which this part is in its state s.
+        by_part = numbers.reshape(math.prod(sizes[:axis]), part.size, -1)
+        where = by_part.swapaxes(0, 1).reshape(part.size, -1)
+        sources.append(where[part.sources].ravel())
+        targets.append(where[part.targets].ravel())
+        rates.append(arrays_for(part.rates).repeat(part.rates, size // part.size))
+        own_state = numbers // math.prod(sizes[axis + 1 :]) % part.size
+        if part.size <= _LABELLED_STATES:
+            labels |= {f"{name}.{state}": own_state == i for i, state in enumerate(part.states)}
+        labels |= {f"{name}.{label}": mask[own_state] for label, mask in part.labels.items()}
+        for reward, values in part.rewards.items():
+            rewards[reward] = rewards.get(reward, 0) + values[own_state]
+    starts = [_normalised(part.start) for part in parts.values()]
+    return {
+        "_pattern": Pattern(np.concatenate(sources), np.concatenate(targets), size),
+        "_space": StateSpace(tuple(part.states for part in parts.values()), labels),
+        "rates": arrays_for(rates).concatenate(rates),
+        "start": functools.reduce(arrays_for(starts).kron, starts),
+        "rewards": rewards,
+    }

@@ -1,0 +1,144 @@
+"""The forms in which a chain can be given, checked and reduced to a list of transitions."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from jaxrel import _checks
+from jaxrel._checks import as_real, is_traced
+from jaxrel._numerics.sparse import Pattern
+from jaxrel.markov._base import (
+    as_number,
+    as_pair,
+    assemble,
+    is_name,
+    off_diagonal,
+    possible_entries,
+    require_diagonal,
+    require_sparse,
+    square_matrix,
+    state_names,
+    without_diagonal,
+)
+from jaxrel.markov._chain.state_space import StateSpace
+
+# Up to this size a matrix keeps its zeros as transitions, so that they have a gradient.
+_KEEP_ZEROS = 64
+
+
+class Transitions(NamedTuple):
+    pattern: Pattern
+    rates: Any
+    names: Sequence[Hashable]
+
+
+def from_any(rates: Any, start: Any, states: Any) -> Transitions:
+    if isinstance(rates, Mapping):
+        return _from_names(rates, start, states)
+    transitions = _from_sparse(rates) if sparse.issparse(rates) else _from_dense(rates)
+    return named(transitions, states)
+
+
+def named(transitions: Transitions, states: Any) -> Transitions:
+    if states is None:
+        return transitions
+    size = transitions.pattern.size
+    return transitions._replace(names=state_names(states, size, "states"))
+
+
+def _from_names(rates: Mapping[Any, Any], start: Any, states: Any) -> Transitions:
+    ends = [name for key in rates for name in as_pair(key, "rates")]
+    if states is None:
+        states = dict.fromkeys(ends or (start if isinstance(start, Mapping) else [start]))
+    states = list(states)
+    names = state_names(states, len(states), "states")
+    index = {name: i for i, name in enumerate(names)}
+    for name in ends:
+        _checks.require_known(name, index, "state", "rates")
+    values = [as_number(rate, f"rates[{key!r}]") for key, rate in rates.items()]
+    for key, value in zip(rates, values, strict=True):
+        _checks.require_rates(value, f"rates[{key!r}]")
+    numbers = [index[name] for name in ends]
+    pattern = Pattern(numbers[0::2], numbers[1::2], len(names))
+    return Transitions(pattern, assemble((len(values),), list(enumerate(values))), names)
+
+
+def _from_dense(rates: Any) -> Transitions:
+    matrix = without_diagonal(square_matrix(rates, "rates", "state"), "rates")
+    size = len(matrix)
+    present = possible_entries(matrix) | (size <= _KEEP_ZEROS)
+    sources, targets = np.nonzero(off_diagonal(present))
+    return from_indices(sources, targets, matrix[sources, targets], size)
+
+
+def _from_sparse(rates: Any) -> Transitions:
+    size = rates.shape[-1]
+    _checks.require_shape(rates, (size, size), "rates", "a row and a column for each state")
+    require_sparse(size, rates.nnz)
+    matrix = sparse.coo_array(rates)
+    moves = matrix.row != matrix.col
+    sources, targets, values = matrix.row[moves], matrix.col[moves], matrix.data[moves]
+    values = as_real(values, "rates")
+    _checks.require_rates(values, lambda i: f"rates[{sources[i]}, {targets[i]}]")
+    require_diagonal(matrix.diagonal(), np.bincount(sources, values, size), "rates")
+    return from_indices(sources, targets, values, size)
+
+
+def from_indices(sources: Any, targets: Any, rates: Any, size: int | None) -> Transitions:
+    if is_traced(sources, targets):
+        raise TypeError("sources and targets fix the structure of a chain, so cannot be traced.")
+    sources, targets = np.asarray(sources), np.asarray(targets)
+    for name, array in (("sources", sources), ("targets", targets)):
+        _checks.require_shape(array, (sources.size,), name, "one entry for each transition")
+        if array.size and array.dtype.kind not in "iu":
+            raise TypeError(f"{name} must hold integers, not {array.dtype}.")
+    if size is None:
+        size = 1 + int(max(sources.max(initial=0), targets.max(initial=0)))
+    _checks.require(size >= 1, size, "size", "a chain needs a state.")
+    require_sparse(size, len(sources))
+    for name, array in (("sources", sources), ("targets", targets)):
+        inside = (array >= 0) & (array < size)
+        _checks.require(inside, array, name, f"states are numbered from 0 to {size - 1}.")
+    pattern = Pattern(sources, targets, size)
+    return Transitions(pattern, rate_vector(rates, pattern), range(size))
+
+
+def rate_vector(rates: Any, pattern: Pattern) -> Any:
+    sources, targets, rates = pattern.sources, pattern.targets, as_real(rates, "rates")
+    _checks.require_shape(rates, sources.shape, "rates", "one entry for each transition")
+    _checks.require_rates(rates, lambda i: f"rates[{i}], from {sources[i]} to {targets[i]},")
+    return rates
+
+
+def start_vector(start: Any, space: StateSpace) -> Any:
+    """A state, a dict of probabilities by state, or a vector of them, as a vector."""
+    if getattr(start, "ndim", 1) == 0 and not is_traced(start):
+        start = start.item()
+    if is_name(start) or space.find(start) is not None:
+        start = {start: 1.0}
+    vector = state_vector(start, space, "start", by_label=False)
+    _checks.require_distribution(vector, "start", lambda i: f"start[{space.names[i]!r}]")
+    return vector
+
+
+def reward_vector(reward: Any, space: StateSpace, name: str) -> Any:
+    vector = state_vector(reward, space, name, by_label=True)
+    if not is_traced(vector):
+        _checks.require(np.isfinite(vector), vector, name, "a reward must be finite.")
+    return vector
+
+
+def state_vector(values: Any, space: StateSpace, name: str, by_label: bool) -> Any:
+    """A number for each state, from a vector or a dict. Overlapping labels add up."""
+    if not isinstance(values, Mapping):
+        vector = as_real(values, name)
+        _checks.require_shape(vector, (space.size,), name, "one number for each state")
+        return vector
+    numbers = {key: as_number(value, f"{name}[{key!r}]") for key, value in values.items()}
+    labels = [key for key in numbers if by_label and key in space.labels]
+    kind = "label or state" if by_label else "state"
+    entries = [(space.number(k, name, kind), v) for k, v in numbers.items() if k not in labels]
+    vector = assemble((space.size,), entries)
+    return sum((numbers[label] * space.labels[label] for label in labels), vector)

@@ -1,0 +1,192 @@
+"""A Markovian arrival process as plain arrays, and its measures over a finite time.
+
+The measures of an arrival process that involve no time.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jaxrel._checks import is_traced
+from jaxrel._numerics import arrays_for, expm, gth, points_of, solve
+from jaxrel._numerics.expm import AtOneTime, Flow, crossing_times, share, transient
+from jaxrel._numerics.sparse import Frozen, Pattern, observe
+from jaxrel.markov._base import DENSE, Counts, Generator, Route, off_diagonal, possible_entries
+
+
+class Arrivals(NamedTuple):
+    silent: Array  # (n, n) rates of moves that count no failure; the diagonal is 0
+    counted: Array  # (n, n) rates of moves that count one
+    start: Array  # (n,)
+    up: Array  # (n,) 1 where the system gives service
+
+    @property
+    def rates(self) -> Array:
+        """Of the chain of states, whatever is counted."""
+        return off_diagonal(self.silent + self.counted)
+
+    @property
+    def failure_rates(self) -> Array:
+        return self.counted.sum(1)
+
+    def fastest(self) -> Array:
+        return (self.silent + self.counted).sum(1).max()
+
+    def _support(self) -> tuple[np.ndarray, np.ndarray]:
+        return possible_entries(self.silent), possible_entries(self.counted)
+
+    def counting(self, terms: int) -> tuple[Flow, tuple[Array, ...]]:
+        """The flow that counts up to terms − 1, and its inputs."""
+        marked = self.counted if terms > 1 else self.failure_rates
+        return Flow(len(self.start), terms, counts=True), (self.silent, marked, self.start)
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """How to solve: the route, and for the sparse engine where the two matrices have entries."""
+
+    constant_times: bool
+    route: Route = DENSE
+    support: Frozen | None = None
+
+
+def _counting_chain(process: Arrivals, support: Frozen, terms: int) -> tuple[Pattern, Array]:
+    """The chain of (count, state), with one last state for all higher counts."""
+    size = len(process.start)
+    silent, counted = (np.divmod(entries, size) for entries in support.arrays)
+    sources = np.concatenate([silent[0], counted[0]])
+    targets = np.concatenate([silent[1], counted[1] + size])
+    offsets = size * np.arange(terms)[:, None]
+    targets = np.minimum(targets[None] + offsets, size * terms)
+    pattern = Pattern((sources[None] + offsets).ravel(), targets.ravel(), size * terms + 1)
+    xp = arrays_for(process)
+    rates = xp.concatenate([process.silent[silent], process.counted[counted]])
+    return pattern, xp.tile(rates, terms)
+
+
+def count_probabilities(
+    process: Arrivals, times: Array, method: Method, relations: tuple[str, ...], counts: Counts
+) -> tuple[Array, ...]:
+    """P(count `relation` k), for each relation."""
+    xp = arrays_for(process, times)
+    readout, terms = expm.Marks(relations, counts.distinct), counts.terms
+
+    def dense() -> Array:
+        flow, inputs = process.counting(terms)
+        return transient(flow, readout, inputs, times, method.constant_times)
+
+    def sparse(max_steps: int) -> Array:
+        assert method.support is not None
+        size = len(process.start)
+        pattern, rates = _counting_chain(process, method.support, terms)
+        start = xp.pad(process.start, (0, pattern.size - size))
+        masses = observe(pattern, rates, start, times, group=size, max_steps=max_steps)
+        masses = xp.moveaxis(masses, -1, 0)
+        return readout.from_masses(masses[:-1], xp.cumsum(masses[:0:-1], 0)[::-1], -1)
+
+    table = method.route.run(times, process.fastest, dense, sparse)
+    return tuple(map(counts.pick, xp.split(table, len(relations), -1)))
+
+
+def _chain(process: Arrivals, method: Method) -> Generator:
+    def entries() -> tuple[Pattern, Array]:
+        assert method.support is not None
+        size = len(process.start)
+        sources, targets = np.divmod(np.union1d(*method.support.arrays), size)
+        return Pattern(sources, targets, size), process.rates[sources, targets]
+
+    return Generator(lambda: process.rates, entries, process.fastest, process.start, method.route)
+
+
+def availability(process: Arrivals, times: Array, method: Method, up: bool) -> Array:
+    states = process.up if up else 1 - process.up
+    return _chain(process, method).probability(states, times, method.constant_times)
+
+
+def intensity(process: Arrivals, times: Array, method: Method) -> Array:
+    return _chain(process, method).mean(process.failure_rates, times, method.constant_times)
+
+
+def expected_failures(process: Arrivals, times: Array, method: Method) -> Array:
+    return _chain(process, method).integral(process.failure_rates, times, method.constant_times)
+
+
+def time_in_states(process: Arrivals, times: Array, method: Method) -> tuple[Array, ...]:
+    table = _chain(process, method).times_in_states(times)
+    return tuple(arrays_for(table).moveaxis(table, -1, 0))
+
+
+def count_variance(process: Arrivals, times: Array) -> Array:
+    xp, size, flat = arrays_for(process, times), len(process.start), times.reshape(-1, 1)
+    means = expected_failures(_constant(process), _constant(flat), Method(True))
+    # Expand E[exp(x · (count − mean))] in x: about the mean, nothing large cancels.
+    drift = means / _constant(xp.where(flat > 0, flat, 1))
+    first = process.counted.reshape(1, -1) - drift * np.eye(size, dtype=times.dtype).reshape(1, -1)
+    rest = points_of([process.counted / 2, xp.zeros_like(process.start), process.start], flat)
+    points = points_of([process.rates], xp.concatenate([first, rest], 1))
+    kernel = AtOneTime(Flow(size, 3, counts=False, degree=2), expm.VARIANCE)
+    return solve(kernel, points).reshape(times.shape)
+
+
+def _constant(values: Any) -> Any:
+    return lax.stop_gradient(values) if is_traced(values) else values
+
+
+def hazard(process: Arrivals, times: Array) -> Array:
+    return expm.hazard(process.silent, process.failure_rates, process.start, times)
+
+
+def mission_time(process: Arrivals, levels: Array, counts: Counts) -> Array:
+    times = [crossing_times(*process.counting(k + 1), levels.ravel()) for k in counts.distinct]
+    table = arrays_for(times).stack(times, -1)
+    return counts.pick(table.reshape(*levels.shape, len(counts.distinct)))
+
+
+class Asymptote(NamedTuple):
+    """The line slope · t + offset."""
+
+    slope: Array
+    offset: Array
+
+
+@jax.jit
+def long_run_distribution(process: Arrivals) -> Array:
+    return gth.long_run(gth.eliminate(process.rates), process.start)
+
+
+@jax.jit(static_argnums=1)
+def long_run_availability(process: Arrivals, up: bool) -> Array:
+    shares, states = long_run_distribution(process), process.up if up else 1 - process.up
+    return share((shares * states).sum(), (shares * (1 - states)).sum())
+
+
+@jax.jit
+def long_run_intensity(process: Arrivals) -> Array:
+    return (long_run_distribution(process) * process.failure_rates).sum()
+
+
+@jax.jit
+def asymptote(process: Arrivals) -> Asymptote:
+    steps, rates = gth.eliminate(process.rates), process.failure_rates
+    return Asymptote(
+        (gth.long_run(steps, process.start) * rates).sum(),
+        (gth.deviation(steps, process.start) * rates).sum(),
+    )
+
+
+@jax.jit
+def mttf(process: Arrivals) -> Array:
+    return gth.mean_time_to_leak(process.silent, process.failure_rates, process.start)
+
+
+@jax.jit
+def asymptotic_hazard(process: Arrivals) -> Array:
+    return expm.decay_rate(process.silent, process.failure_rates, process.start)
+
+
+@jax.jit
+def quasi_stationary_distribution(process: Arrivals) -> Array:
+    return expm.limiting_distribution(process.silent, process.failure_rates, process.start)

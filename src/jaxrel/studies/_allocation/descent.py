@@ -1,0 +1,158 @@
+"""A local optimum from one start: SciPy's SLSQP, on scales that are renewed as it moves.
+
+Ways off a plateau, such as a reliability that has rounded to 0, where no gradient helps.
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy.optimize import Bounds, minimize
+
+from jaxrel.studies._allocation.optimality import Candidate, Goal, ParameterScale, RowScale
+
+_ROUNDS = 10
+_ITERATIONS = 100
+_ERROR_SOUGHT = 0.05
+_INVALID = 1e10
+
+
+def descend(goal: Goal, lower: np.ndarray, upper: np.ndarray, start: np.ndarray) -> Candidate:
+    scale = ParameterScale(goal.problem, lower, upper)
+    if not (lower < upper).any():
+        return Candidate(goal, scale, lower)
+    best = first = Candidate(goal, scale, scale.to_point(scale.to_scaled(start)))
+    current = first
+    for _ in range(_ROUNDS):
+        point = _run_slsqp(goal, scale, current)
+        scale.zoom(point)
+        before, current = current, _onto_targets(goal, scale, Candidate(goal, scale, point))
+        if current.feasible:
+            stalled = before.feasible and current.ties(before)
+        else:
+            stalled = not before.feasible and not current.shortfall < 0.9 * before.shortfall
+        if current.beats(best) or (current.error < best.error and current.ties(best)):
+            best = current
+        if stalled or best.error <= _ERROR_SOUGHT:
+            break
+    # At an interior optimum of value 0, only the start says what a small gradient is.
+    at_zero = abs(best.merit) <= 1e-6 * best.slopes[goal.row]
+    if at_zero and best.residual <= 1e-9 * first.slopes[goal.row] < np.inf:
+        best.error = min(best.error, 1.0)
+    return best
+
+
+def _run_slsqp(goal: Goal, scale: ParameterScale, start: Candidate) -> np.ndarray:
+    problem, free = goal.problem, scale.lower < scale.upper
+    origin = scale.to_scaled(start.point)
+    aims = goal.targets.copy()
+    aims[goal.row] = _aim(goal, start)
+    rows = RowScale(start.values, start.slopes, aims)
+    levels = rows.to_scaled(np.where(goal.required, goal.targets, start.values))
+    # SLSQP first takes the curvature to be 1. On log scales, it is about the slope along each axis.
+    steepness = start.slopes[goal.row] * rows.slope(start.values)[goal.row] / np.sqrt(free.sum())
+    factors = problem.senses.copy()
+    factors[goal.row] /= -steepness if 0 < steepness < np.inf else -1
+    latest: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
+
+    def point_at(move: np.ndarray) -> np.ndarray:
+        scaled = origin.copy()
+        scaled[free] += move
+        return scale.to_point(scaled)
+
+    def at(move: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if (key := move.tobytes()) not in latest:
+            point = point_at(move)
+            values, jacobian = problem.evaluate(point)
+            heights = factors * (rows.to_scaled(values) - levels)
+            slopes = (jacobian * scale.slope(point))[:, free] * (factors * rows.slope(values))[
+                :, None
+            ]
+            # An invalid point looks very bad, so that the line search backs away from it.
+            heights[np.isnan(heights)] = -_INVALID
+            if not problem.senses[goal.row] * values[goal.row] > -np.inf:
+                heights[goal.row] = _INVALID
+            latest.clear()
+            latest[key] = heights, np.where(np.isfinite(slopes), slopes, 0)
+        return latest[key]
+
+    constraint: dict[str, Any] = {
+        "type": "ineq",
+        "fun": lambda move: at(move)[0][goal.required],
+        "jac": lambda move: at(move)[1][goal.required],
+    }
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Values in x were outside bounds")
+        result = minimize(
+            lambda move: at(move)[0][goal.row],
+            np.zeros(free.sum()),
+            jac=lambda move: at(move)[1][goal.row].copy(),
+            method="SLSQP",
+            bounds=Bounds(*((limit - origin)[free] for limit in scale.limits)),
+            constraints=[constraint] if goal.required.any() else [],
+            options={"maxiter": _ITERATIONS + 2 * int(free.sum()), "ftol": 1e-14},
+        )
+    return point_at(result.x) if np.isfinite(result.x).all() else start.point
+
+
+def _aim(goal: Goal, start: Candidate) -> float:
+    """The size that the objective is heading for, or NaN if it is not far from its present one.
+
+    Near a pole, a cost may be 1e100 times that at the user's start, and needs a log scale.
+    """
+    value, usual = start.values[goal.row], goal.problem.start_values[goal.row]
+    if goal.problem.senses[goal.row] > 0:
+        return value
+    return max(abs(usual), 1.0) if abs(value) > 1e3 * abs(usual) > 0 else np.nan
+
+
+def _onto_targets(goal: Goal, scale: ParameterScale, candidate: Candidate) -> Candidate:
+    """Newton steps of least length, which close the small gaps that SLSQP leaves."""
+    for _ in range(3):
+        rows = (candidate.binding | candidate.missed) & (candidate.slopes > 0)
+        gaps = (goal.targets - candidate.values)[rows] / candidate.slopes[rows]
+        normals = candidate.gradients[rows] * candidate.interior / candidate.slopes[rows, None]
+        if not (1e-15 < np.abs(gaps).max(initial=0) < 0.1 and np.isfinite(normals).all()):
+            break
+        step = np.linalg.lstsq(normals, gaps, rcond=1e-10)[0]
+        moved = Candidate(goal, scale, scale.to_point(scale.to_scaled(candidate.point) + step))
+        if not moved.feasible and not moved.beats(candidate):
+            break
+        candidate = moved
+    return candidate
+
+
+_FLAT = 1e-9
+_DISTANCES = (2, 4, 7, 10, 14, 19, 25, 32, 40)
+_MOST_ROWS = 3
+
+
+def ways_off(goal: Goal, scale: ParameterScale, stuck: Candidate) -> list[np.ndarray]:
+    """Starts where the rows that are flat at `stuck` are not; none if no row that matters is flat.
+
+    They are sought along a few rays: all parameters together, and each as another row slopes.
+    """
+    flat = _is_flat(stuck)
+    matters = stuck.missed if stuck.missed.any() else np.arange(len(flat)) == goal.row
+    rows = np.flatnonzero(flat & matters)[:_MOST_ROWS]
+    if not len(rows):
+        return []
+    origin = scale.to_scaled(stuck.point)
+    signs = np.sign(np.nan_to_num(stuck.gradients[~flat][:_MOST_ROWS]))
+    rays = np.vstack([np.ones_like(origin), signs])
+    moves = [distance * ray for ray in (*rays, *-rays) for distance in _DISTANCES]
+    points = np.unique([scale.to_point(origin + move) for move in moves], axis=0)
+    scouts = [Candidate(goal, scale, point) for point in points]
+    scouts = [scout for scout in scouts if np.isfinite(scout.values).all()]
+    best = stuck
+    for scout in scouts:
+        best = scout if scout.beats(best) else best
+    found = [] if best is stuck else [best]
+    for row in rows:
+        changed = [s for s in scouts if not _is_flat(s)[row]]
+        found += sorted(changed, key=lambda scout: -scout.slopes[row])[:1]
+    return [scout.point for scout in dict.fromkeys(found)]
+
+
+def _is_flat(candidate: Candidate) -> np.ndarray:
+    return candidate.slopes <= _FLAT * np.abs(candidate.values)

@@ -1,0 +1,229 @@
+"""An allocation problem as vectors: row 0 is the objective, and the other rows are required.
+
+What an allocation must achieve.
+"""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrel._checks import as_real, is_traced, require
+from jaxrel._numerics import arrays_for
+from jaxrel._precision import require_float64
+from jaxrel.studies._layout import (
+    entry_names,
+    flatten,
+    join,
+    measures_of,
+    split,
+    value_and_jacobian,
+)
+from jaxrel.studies._program import Program
+
+
+@dataclass(frozen=True, eq=False)
+class Requirement:
+    """A limit on a measure, made by `at_least` or `at_most`."""
+
+    measure: Callable[[Any], Any]
+    target: Any
+    is_minimum: bool
+
+    def __repr__(self) -> str:
+        kind = "at_least" if self.is_minimum else "at_most"
+        return f"{kind}({getattr(self.measure, '__name__', 'measure')}, {self.target})"
+
+
+def at_least(measure: Callable[[Any], Any], target: Any) -> Requirement:
+    """Require measure(params) ≥ target. For an array of measures, the target broadcasts."""
+    return _checked(measure, target, is_minimum=True)
+
+
+def at_most(measure: Callable[[Any], Any], target: Any) -> Requirement:
+    """Require measure(params) ≤ target. For an array of measures, the target broadcasts."""
+    return _checked(measure, target, is_minimum=False)
+
+
+def _checked(measure: Any, target: Any, is_minimum: bool) -> Requirement:
+    if not callable(measure):
+        raise TypeError("A requirement takes a function of the parameters first, then its target.")
+    target = as_real(target, "The target")
+    if not is_traced(target):
+        require(np.isfinite(target), target, "The target", "it must be finite.")
+    return Requirement(measure, target, is_minimum)
+
+
+TARGETS_ONLY = (
+    "An allocation is solved on the host. It has first derivatives by its targets alone, and "
+    "cannot be inside jit or vmap. For many targets use frontier; for one parameter, solve_for."
+)
+
+
+class Problem:
+    """`senses` is 1 for a row of which more is better, and -1 for the others."""
+
+    def __init__(
+        self,
+        objective: Callable[[Any], Any],
+        start: Any,
+        subject_to: Any,
+        bounds: Any,
+        maximize: bool,
+        integers: Any,
+    ) -> None:
+        require_float64("Allocation")
+        if not callable(objective):
+            raise TypeError("The first argument must be the function to minimise or maximise.")
+        leaves, self.layout = flatten(start, "x")
+        if is_traced(leaves):
+            raise TypeError(TARGETS_ONLY)
+        pairs = zip(leaves, self.layout.names, strict=True)
+        leaves = [as_real(leaf, f"The start of {name!r}") for leaf, name in pairs]
+        self.shapes = tuple(leaf.shape for leaf in leaves)
+        self.names = entry_names(self.layout.names, self.shapes)
+        if not self.names:
+            raise ValueError('start holds no numbers: give them by name, as in {"rate": 0.01}.')
+        self.start = np.concatenate(leaves, axis=None)
+        self.lower, self.upper = np.zeros_like(self.start), np.full_like(self.start, np.inf)
+        self._set_bounds(bounds)
+        self.whole = np.zeros(self.start.size, bool)
+        for name in [integers] if isinstance(integers, str) else integers:
+            for leaf in self.layout.select(name, "integers"):
+                split(self.whole, self.shapes)[leaf][...] = True
+        self._check_box()
+
+        self.requirements, self.requirement_layout = flatten(subject_to, "requirement")
+        if not all(isinstance(each, Requirement) for each in self.requirements):
+            raise TypeError(
+                "subject_to takes at_least(measure, target) and at_most(measure, target) from "
+                "jaxrel.studies: one alone, a list, or a dict by name."
+            )
+        self._functions = [objective, *(each.measure for each in self.requirements)]
+        program = Program(self._rows, self.start)
+        if program.closes_over_tracers:
+            raise TypeError(TARGETS_ONLY)
+        self._executable = program.compile()
+        signs = [maximize, *(each.is_minimum for each in self.requirements)]
+        sizes = [1, *(int(np.prod(shape)) for shape in self.requirement_shapes)]
+        self.senses = np.repeat(np.where(signs, 1.0, -1.0), sizes)
+        self._check_start()
+
+    def evaluate(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows at `point`, and their Jacobian."""
+        values, jacobian = self._executable(point)
+        return np.asarray(values), np.asarray(jacobian)
+
+    def curvature(self, point: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The Hessian of weights·rows."""
+
+        def hessian(x: Any, w: Any) -> list[Any]:
+            return [value_and_jacobian(lambda y: w @ self._rows(y)[1], x)[1]]
+
+        return np.asarray(Program(hessian, point, weights).compile()(point, weights)[0])
+
+    def targets(self) -> Any:
+        """One for each row, traced if any was. The objective's is a placeholder."""
+        given = [each.target for each in self.requirements]
+        module = arrays_for(given)
+        pieces = [np.zeros(1)]
+        for name, target, shape in zip(
+            self.requirement_layout.names, given, self.requirement_shapes, strict=True
+        ):
+            try:
+                pieces.append(module.broadcast_to(target, shape).ravel())
+            except ValueError:
+                raise ValueError(
+                    f"The target of {name!r} has shape {target.shape}, but its measure has "
+                    f"{shape}. To try many targets, use frontier."
+                ) from None
+        return module.concatenate(pieces)
+
+    @functools.cached_property
+    def row_names(self) -> list[str]:
+        return ["objective", *entry_names(self.requirement_layout.names, self.requirement_shapes)]
+
+    @functools.cached_property
+    def open_ends(self) -> tuple[np.ndarray, np.ndarray]:
+        """Where a lower bound of 0, or an upper bound of 1, is a pole, as 0 is of a logarithm."""
+        ends = self.lower == 0, self.upper == 1
+        for end, mask in enumerate(ends):
+            for index in np.flatnonzero(mask):
+                point = self.start.copy()
+                point[index] = end
+                values, jacobian = self.evaluate(point)
+                mask[index] = not self.whole[index] and not (
+                    np.isfinite(values).all() and np.isfinite(jacobian[:, index]).all()
+                )
+        return ends
+
+    def _rows(self, point: Any) -> list[Any]:
+        shapes = {}
+
+        def measure(index: int, vector: Any) -> Any:
+            arrays, _ = measures_of(
+                self._functions[index](self.layout.build(split(vector, self.shapes)))
+            )
+            if index == 0 and join(arrays).size != 1:
+                raise ValueError("The objective must return one number: sum the costs.")
+            if len(arrays) > 1:
+                raise ValueError("A requirement's measure must be one array: make one for each.")
+            shapes[index] = arrays[0].shape
+            return join(arrays)
+
+        # One Jacobian of all rows would run the dearest measure's reverse pass for each of them.
+        parts = [
+            value_and_jacobian(functools.partial(measure, index), point)
+            for index in range(len(self._functions))
+        ]
+        self.requirement_shapes = tuple(shapes[index] for index in range(1, len(parts)))
+        return [jnp.concatenate(column) for column in zip(*parts, strict=True)]
+
+    def _set_bounds(self, bounds: Any) -> None:
+        if bounds is None:
+            return
+        pairs, layout = flatten(bounds, "x", lambda part: not isinstance(part, Mapping))
+        for name, pair in zip(layout.names, pairs, strict=True):
+            if not isinstance(pair, Sequence | np.ndarray) or len(pair) != 2:
+                raise TypeError("bounds must be a pair (lower, upper), or a dict of pairs by name.")
+            if is_traced(pair):
+                raise TypeError(TARGETS_ONLY)
+            named = isinstance(bounds, Mapping)
+            for leaf in self.layout.select(name, "bounds") if named else range(len(self.shapes)):
+                self._set_pair(leaf, pair)
+
+    def _set_pair(self, leaf: int, pair: Any) -> None:
+        name, shape = self.layout.names[leaf], self.shapes[leaf]
+        for side, end, absent in zip(
+            (self.lower, self.upper), pair, (-np.inf, np.inf), strict=True
+        ):
+            end = as_real(absent if end is None else end, f"A bound of {name!r}")
+            try:
+                split(side, self.shapes)[leaf][...] = end
+            except ValueError:
+                raise ValueError(
+                    f"A bound of {name!r} has shape {end.shape}, but the parameter has {shape}."
+                ) from None
+
+    def _check_box(self) -> None:
+        def place(words: str) -> Callable[[int], str]:
+            return lambda index: f"The {words} of {self.names[index]!r}"
+
+        self.lower = np.where(self.whole, np.ceil(self.lower), self.lower)
+        self.upper = np.where(self.whole, np.floor(self.upper), self.upper)
+        lower, upper, start = self.lower, self.upper, self.start
+        require(lower <= upper, lower, place("lower bound"), "it must not exceed the upper bound.")
+        inside = (lower <= start) & (start <= upper) & np.isfinite(start)
+        remedy = "it must lie within its bounds, which are (0, inf) unless given."
+        require(inside, start, place("start"), remedy)
+        bounded = np.isfinite(upper - lower) | ~self.whole
+        require(bounded, upper - lower, place("range"), "an integer needs both bounds.")
+
+    def _check_start(self) -> None:
+        self.start_values = values = self.evaluate(self.start)[0]
+        remedy = "start from valid parameters, where the objective is finite."
+        valid = np.append(np.isfinite(values[0]), ~np.isnan(values[1:]))
+        require(valid, values, lambda row: f"At the start, {self.row_names[row]!r}", remedy)

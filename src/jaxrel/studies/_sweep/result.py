@@ -1,0 +1,166 @@
+"""The results of a sweep, with their labels."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxrel._display import Table
+from jaxrel._imports import optional
+from jaxrel.studies._layout import entry_names
+from jaxrel.studies._sweep.job import Job
+
+_POINTS_SHOWN, _COLUMNS_SHOWN = 5, 12
+
+
+class InvalidPointWarning(RuntimeWarning):
+    """Some points of a sweep gave NaN."""
+
+
+class Sweep:
+    """What `sweep` returns. All arrays are NumPy's, on the host.
+
+    Attributes:
+        values: what the function returns, with `shape` in front of each measure's own axes.
+        gradients: None unless asked for. In place of each measure of `values`, its derivatives
+            under the parameters' names: `gradients["C4"]`, or `gradients["mttf"]["C4"]`.
+        coords: the values of each axis of the grid, or of each column of the points, by name.
+        shape: the length of each axis of the grid, or (number of points,).
+    """
+
+    def __init__(self, job: Job) -> None:
+        points, count = job.points, len(job.measures.names)
+        arrays = [result.reshape(points.shape + result.shape[1:]) for result in job.results]
+        derivatives = iter(arrays[count:])
+        self.shape: tuple[int, ...] = points.shape
+        self.coords: dict[str, np.ndarray] = dict(zip(points.names, points.columns, strict=True))
+        self.values: Any = job.measures.build(arrays[:count])
+        self.gradients: Any = None
+        if job.wrt:
+            self.gradients = job.measures.build(
+                points.like_params({column: next(derivatives) for column in job.wrt})
+                for _ in range(count)
+            )
+        self._crossed = points.crossed
+        self._measures = job.results[:count]
+        self._arrays = list(zip(job.describe_arrays(), arrays, strict=True))
+
+    @property
+    def invalid(self) -> np.ndarray:
+        """A mask, of shape `shape`, of the points where some measure is NaN."""
+        return _has_nan(self._measures).reshape(self.shape)
+
+    def to_xarray(self) -> Any:
+        """A Dataset with a variable for each measure, and "d(measure)/d(name)" for each derivative.
+
+        A lone measure is called "value". Sampled points lie along the dimension "point".
+        """
+        xarray = optional("xarray", "to_xarray")
+        lead = list(self.coords) if self._crossed else ["point"]
+
+        def own_axes(name: str, count: int) -> list[str]:
+            return [f"{name}_dim_{axis}" for axis in range(count)]
+
+        variables = {}
+        for name, (role, array) in zip(self._names(), self._arrays, strict=True):
+            by = (
+                [] if role["by"] is None else own_axes(role["by"], self.coords[role["by"]].ndim - 1)
+            )
+            own = own_axes(role["measure"], len(role["shape"]) - len(by))
+            variables[name] = (lead + own + by, array)
+        coords = {
+            name: [name] if self._crossed else lead + own_axes(name, column.ndim - 1)
+            for name, column in self.coords.items()
+        }
+        return xarray.Dataset(variables, {n: (axes, self.coords[n]) for n, axes in coords.items()})
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row for each point, indexed by the parameters.
+
+        Columns are named as in `to_xarray`; an array gives one for each entry, as in "value[2]".
+        """
+        pandas = optional("pandas", "to_pandas")
+        if self._crossed:
+            index = pandas.MultiIndex.from_product(self.coords.values(), names=list(self.coords))
+        else:
+            levels = self._columns(list(self.coords), list(self.coords.values()))
+            index = pandas.MultiIndex.from_arrays(list(levels.values()), names=list(levels))
+        columns = self._columns(self._names(), [array for _, array in self._arrays])
+        return pandas.DataFrame(columns, index.get_level_values(0) if index.nlevels == 1 else index)
+
+    def __repr__(self) -> str:
+        axes = " × ".join(f"{name}: {len(values)}" for name, values in self.coords.items())
+        where = axes if self._crossed else f"{self.shape[0]} points of {', '.join(self.coords)}"
+        names = ", ".join(self._names()[: len(self._measures)])
+        return f"Sweep({where}; {names}{'' if self.gradients is None else '; with gradients'})"
+
+    def _repr_html_(self) -> str:
+        """The first few points."""
+        count = math.prod(self.shape)
+        numbers = np.arange(min(count, _POINTS_SHOWN))
+        places = np.unravel_index(numbers, self.shape)
+        axes = places if self._crossed else places * len(self.coords)
+        arrays = [values[axis] for values, axis in zip(self.coords.values(), axes, strict=True)]
+        arrays += [array[places] for _, array in self._arrays]
+        # An array shows its first entry alone.
+        columns = {
+            name + str([0] * (array.ndim - 1)) * (array.ndim > 1): array.reshape(len(numbers), -1)
+            for name, array in zip([*self.coords, *self._names()], arrays, strict=True)
+            if array.size
+        }
+        shown = list(columns)[:_COLUMNS_SHOWN]
+        rows = [[columns[name][number, 0] for name in shown] for number in numbers]
+        caption = repr(self) + f", the first {len(numbers)} points" * (count > len(numbers))
+        return Table(caption, shown, rows).html()
+
+    def _names(self) -> list[str]:
+        """The name of each array, kept apart from the names of the parameters."""
+        names = []
+        for role, _ in self._arrays:
+            name = role["measure"] + "_value" * (role["measure"] in self.coords)
+            names.append(name if role["by"] is None else f"d({name})/d({role['by']})")
+        return names
+
+    def _columns(self, names: list[str], arrays: list[np.ndarray]) -> dict[str, np.ndarray]:
+        labels = entry_names(names, [array.shape[len(self.shape) :] for array in arrays])
+        count = math.prod(self.shape)
+        columns = [column for array in arrays for column in array.reshape(count, -1).T]
+        return dict(zip(labels, columns, strict=True))
+
+
+def describe_invalid(job: Job) -> str:
+    """The text of the warning about NaN; empty if there is none to give."""
+    count, total = len(job.measures.names), job.points.count
+    if not any(_may_hold_nan(result) for result in job.results):
+        return ""
+    invalid, sentences = _has_nan(job.results[:count]), []
+    if invalid.any():
+        columns = job.points.at(np.array([invalid.argmax()]))
+        first = ", ".join(f"{n}={c[0]}" for n, c in zip(job.points.names, columns, strict=True))
+        sentences.append(
+            f"{invalid.sum():,} of {total:,} points gave NaN, the first at {first}. "
+            "Look for parameters out of range there; .invalid marks them all."
+        )
+    # An infinite measure, such as a mission that never ends, is valid and has no derivative.
+    undefined = np.zeros(total, bool)
+    for index, values in enumerate(job.results[:count] if job.wrt else []):
+        for slopes in job.results[count + index * len(job.wrt) :][: len(job.wrt)]:
+            broken = np.isnan(slopes).reshape(*values.shape, -1).any(-1) & np.isfinite(values)
+            undefined |= broken.reshape(total, -1).any(1) & ~invalid
+    if undefined.any():
+        sentences.append(
+            f"{undefined.sum():,} of {total:,} points have a value but a NaN gradient."
+        )
+    return " ".join(sentences)
+
+
+def _may_hold_nan(array: np.ndarray) -> bool:
+    return bool(array.size and np.isnan(array.min()))
+
+
+def _has_nan(results: Sequence[np.ndarray]) -> np.ndarray:
+    mask = np.zeros(len(results[0]), bool)
+    for result in results:
+        mask |= np.isnan(result).any(tuple(range(1, result.ndim)))
+    return mask

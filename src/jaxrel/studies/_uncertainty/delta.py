@@ -1,0 +1,116 @@
+"""Uncertainty carried through a function by its slopes at the estimates."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel._checks import require
+from jaxrel._numerics import slope
+from jaxrel.fitting import CountedFit, Domain, Fit, Status, normal_limit
+from jaxrel.studies._layout import value_and_jacobian
+from jaxrel.studies._uncertainty.fitted_inputs import FittedInputs
+from jaxrel.studies._uncertainty.result import Findings, fractions
+
+
+def by_delta(inputs: FittedInputs, level: float, domain: Domain) -> Findings:
+    program = inputs.program(lambda vector: list(value_and_jacobian(inputs.at, vector)))
+    value, jacobian = jax.device_get(program.compile()(inputs.estimate))
+    require_within(value, domain)
+    z, notes = normal_limit(level), []
+    errors = np.zeros((len(inputs.sources), len(value)))
+    within_fit = np.full(jacobian.T.shape, np.nan)
+    profiles = {}
+    for index, source in enumerate(inputs.sources):
+        fit, on_boundary = source.fit, source.fit.status == Status.BOUNDARY
+        # On a boundary only closed forms have a covariance, and it serves only for the split.
+        if not on_boundary or isinstance(fit, CountedFit):
+            slopes, covariance = jacobian.T[source.columns], np.asarray(fit.covariance)
+            errors[index], within_fit[source.columns] = _linear_error(slopes, covariance)
+        if np.isinf(errors[index]).any():
+            # The errors of parameters that the data cannot tell apart may still cancel.
+            errors[index] = fit.standard_error(inputs.of_one(source))
+            within_fit[source.columns, np.isfinite(errors[index])] = np.nan
+        if np.isinf(errors[index]).any():
+            which = "the measure" if len(value) == 1 else "every measure"
+            notes.append(f"The data of {source.name!r} do not identify {which}.")
+        elif on_boundary:
+            # Curvature says nothing here: a rate that is estimated as 0 would count as certain.
+            profiles[index] = _profile(fit, inputs.of_one(source), value, level)
+            errors[index] = 0
+            notes.append(f"{source.name!r} lies on a boundary: its part is a profile interval.")
+    # An infinite value has slopes of 0, which do not make it certain.
+    errors[:, ~np.isfinite(value)] = np.nan
+    reached = np.array(list(profiles.values())).reshape(len(profiles), 2, len(value))
+    limits = np.asarray(_limits(value, z * np.hypot.reduce(errors, axis=0), reached, domain))
+    if len(inputs.sources) == 1 and profiles:
+        limits = reached[0]
+    with np.errstate(invalid="ignore"):
+        errors[list(profiles)] = np.abs(reached - value).max(1) / z
+        error = np.hypot.reduce(errors, axis=0)
+        by_fit = (errors / np.where(np.isinf(error), 1, error)) ** 2
+    if (np.isnan(limits) & ~np.isnan(value)).any():
+        notes.append('The measure has no finite value or slope at the estimates: try "draws".')
+    if not error.any():
+        notes.append('The measure has no slope at the estimates. If it has steps, use "draws".')
+    ends = np.array([[domain.lower], [domain.upper]])
+    limits = np.where(np.isnan(limits) & ~np.isnan(value), ends, np.clip(limits, *ends))
+    return Findings(value, error, limits, by_fit, within_fit, notes)
+
+
+def require_within(value: np.ndarray, domain: Domain) -> None:
+    outside = (value < domain.lower) | (value > domain.upper)
+    remedy = f"the domain that was given needs it {domain.rule}."
+    require(~outside, value, lambda _: "The measure", remedy)
+
+
+def _profile(fit: Fit, measure: Any, value: np.ndarray, level: float) -> np.ndarray:
+    """Where the boundary holds the value at one limit, the other is that of a count of 0.
+
+    That exact bound lies where the likelihood has fallen to (1 − level) / 2 of its maximum. The
+    limit from χ² would be about half as far. Closed forms already allow for this.
+    """
+    limits = np.array(fit.interval(measure, level=level))
+    with np.errstate(invalid="ignore"):
+        near, far = np.sort(np.abs(limits - value), axis=0)
+    held = (near < 1e-4 * far) | (limits == value).any(0)
+    if isinstance(fit, CountedFit) or not held.any():
+        return limits
+    wider = math.erf(math.sqrt(-math.log((1 - level) / 2)))
+    return np.where(held, np.array(fit.interval(measure, level=wider)), limits)
+
+
+def _linear_error(slopes: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """√(gᵀΣg), and each parameter's fraction of gᵀΣg. A measure of 1e-200 has no square."""
+    unknown = np.isinf(np.diag(covariance))
+    covariance = np.where(unknown[:, None] | unknown[None], 0, covariance)
+    unbounded = unknown[:, None] & (slopes != 0)
+    with np.errstate(invalid="ignore"):
+        size = np.abs(slopes * np.sqrt(np.diag(covariance))[:, None]).max(0)
+        slopes = slopes / np.where(size == 0, 1, size)
+        parts = np.where(unbounded, np.inf, slopes * (covariance @ slopes))
+        error = size * np.sqrt(np.maximum(parts.sum(0), 0))
+    return np.where(unbounded.any(0), np.inf, error), fractions(parts)
+
+
+@jax.jit(static_argnums=3)
+def _limits(value: Array, margin: Array, profiles: Array, domain: Domain) -> Array:
+    """On each side, the distances to the limits of the parts add in squares.
+
+    They are taken on the log or logit scale of the domain, unless the value is at its end.
+    """
+
+    def on_scale(to_line: Any, from_line: Any) -> Array:
+        centre = to_line(value)
+        inside = jnp.clip(profiles, domain.lower, domain.upper)
+        reach = jnp.sqrt(((to_line(inside) - centre[None, None]) ** 2).sum(0))
+        reach = jnp.hypot(reach, (margin * slope(to_line, value))[None])
+        limits = from_line(centre[None] + reach * np.array([[-1], [1]]))
+        return jnp.where(reach == 0, value[None], limits)
+
+    at_end = (value == domain.lower) | (value == domain.upper)
+    plain = on_scale(lambda x: x, lambda x: x)
+    return jnp.where(at_end[None], plain, on_scale(domain.to_line, domain.from_line))

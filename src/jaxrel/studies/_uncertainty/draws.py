@@ -1,0 +1,152 @@
+"""Uncertainty carried through a function by evaluating it at random parameters."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxrel._threads import run_all
+from jaxrel.fitting import Domain, Status
+from jaxrel.studies._program import Program
+from jaxrel.studies._sweep import (
+    Span,
+    assign_workers,
+    choose_chunk_size,
+    progress_bar,
+    require_memory,
+)
+from jaxrel.studies._uncertainty.delta import require_within
+from jaxrel.studies._uncertainty.fitted_inputs import FittedInputs, Source
+from jaxrel.studies._uncertainty.result import Findings, fractions
+
+
+def by_draws(
+    inputs: FittedInputs, level: float, domain: Domain, key: Array, count: int
+) -> Findings:
+    rank = math.floor((count + 1) * (1 - level) / 2 + 1e-9)
+    if rank < 1:
+        least = math.ceil(2 / (1 - level) - 1 - 1e-9)
+        raise ValueError(f"draws is {count}: a level of {level:g} needs at least {least:,}.")
+    program, sources = inputs.program(lambda vector: [inputs.at(vector)]), inputs.sources
+    require_memory(count, 4 * [*program.inputs, *program.outputs])
+    keys = jax.random.split(key, len(sources))
+    points = np.hstack([_drawn(s, k, count) for s, k in zip(sources, keys, strict=True)])
+    # A draw's neighbour is independent of it, so it serves as a second draw.
+    neighbours = np.roll(points, 1, axis=0)
+    passes = 1 + len(sources) * (len(sources) > 1)
+    with progress_bar(passes * count + 1, 0, None) as bar:
+        evaluate = _Evaluator(program, count, bar)
+        results = evaluate(np.vstack([inputs.estimate, points]))
+        value, draws = results[0], results[1:]
+        require_within(value, domain)
+        by_fit, within_fit = [], []
+        for source in sources:
+            redrawn = points.copy()
+            redrawn[:, source.columns] = neighbours[:, source.columns]
+            others = evaluate(redrawn) if len(sources) > 1 else np.roll(draws, 1, axis=0)
+            changes = _changes(draws, others)
+            by_fit.append((changes**2).mean(0))
+            within_fit.append(_explained((redrawn - points)[:, source.columns], changes))
+    return Findings(
+        value,
+        _deviation(draws),
+        _percentiles(draws, rank, domain),
+        np.array(by_fit),
+        np.vstack(within_fit),
+        _notes(draws),
+        draws,
+    )
+
+
+def _drawn(source: Source, key: Array, count: int) -> np.ndarray:
+    drawn = source.fit._draws(key, count)
+    columns = {name: np.asarray(drawn[name]).reshape(count, -1) for name in source.shapes}
+    if unknown := [name for name, column in columns.items() if np.isnan(column).all(0).any()]:
+        reason = (
+            "its maximum lies on a boundary"
+            if source.fit.status == Status.BOUNDARY
+            else f"its data do not identify {', '.join(unknown)}"
+        )
+        raise ValueError(
+            f'{source.name!r} gives no draws, since {reason}. Use method="delta", which allows '
+            "for that, or fit it again with fixed={...}."
+        )
+    return np.hstack(list(columns.values()))
+
+
+class _Evaluator:
+    """The program at any number of points, a chunk at a time on every core."""
+
+    def __init__(self, program: Program, count: int, bar: Any) -> None:
+        self.workers, self.bar = assign_workers(jax.local_devices()), bar
+        self.size = choose_chunk_size(count, program.largest_array(), self.workers)
+        self.compiled = {d: program.compile(d, self.size) for d in dict.fromkeys(self.workers)}
+        self.width = program.outputs[0].size
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        count = len(points)
+        results = np.empty((count, self.width))
+
+        def work(device: Any, span: Span) -> None:
+            first, stop = span
+            rows = np.minimum(np.arange(first, first + self.size), stop - 1)
+            results[first:stop] = np.asarray(self.compiled[device](points[rows])[0])[: stop - first]
+            self.bar.update(stop - first)
+
+        spans = ((first, min(first + self.size, count)) for first in range(0, count, self.size))
+        run_all(work, spans, self.workers)
+        return results
+
+
+def _unit(draws: np.ndarray) -> np.ndarray:
+    """A size to divide by, so that squares neither underflow nor overflow."""
+    largest = np.abs(np.where(np.isfinite(draws), draws, 0)).max(0)
+    return np.where(largest == 0, 1, largest)
+
+
+def _deviation(draws: np.ndarray) -> np.ndarray:
+    finite, unit = np.isfinite(draws), _unit(draws)
+    scaled, count = np.where(finite, draws, 0) / unit, finite.sum(0)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        squares = (finite * (scaled - scaled.sum(0) / count) ** 2).sum(0)
+        return np.where(np.isinf(draws).any(0), np.inf, unit * np.sqrt(squares / (count - 1)))
+
+
+def _percentiles(draws: np.ndarray, rank: int, domain: Domain) -> np.ndarray:
+    """An undefined draw could lie anywhere, so it counts against both limits."""
+    undefined = np.isnan(draws)
+    lower = np.sort(np.where(undefined, domain.lower, draws), axis=0)[rank - 1]
+    upper = np.sort(np.where(undefined, domain.upper, draws), axis=0)[-rank]
+    return np.array([lower, upper])
+
+
+def _changes(draws: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """others − draws in a unit of their own; by rank where ∞ leaves the measure no variance."""
+    with np.errstate(invalid="ignore"):
+        changes = (others - draws) / _unit(draws)
+    for column in np.flatnonzero(np.isinf(draws).any(0)):
+        ordered = np.sort(draws[:, column])
+        before, after = (np.searchsorted(ordered, x[:, column]) for x in (draws, others))
+        changes[:, column] = after - before
+    return np.where(np.isnan(draws) | np.isnan(others) | ~np.isfinite(changes), 0, changes)
+
+
+def _explained(steps: np.ndarray, changes: np.ndarray) -> np.ndarray:
+    """Each parameter's fraction gⱼ(Σg)ⱼ / gᵀΣg, with slopes g by least squares."""
+    steps = np.where(np.isfinite(steps), steps, 0)
+    steps = steps / _unit(steps)
+    covariances = steps.T @ changes
+    slopes = np.linalg.pinv(steps.T @ steps, hermitian=True) @ covariances
+    return fractions(slopes * covariances)
+
+
+def _notes(draws: np.ndarray) -> list[str]:
+    undefined, infinite = (test(draws).any(1).sum() for test in (np.isnan, np.isinf))
+    notes = [
+        f"{undefined:,} of {len(draws):,} draws gave NaN. They widen the interval on both sides; "
+        "the standard error and the shares leave them out.",
+        f"{infinite:,} of {len(draws):,} draws gave ∞, so the shares are those of the ranks.",
+    ]
+    return [note for note, count in zip(notes, (undefined, infinite), strict=True) if count]

@@ -1,0 +1,138 @@
+"""The result of `propagate`."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxrel._display import Table, Tabulated
+from jaxrel._imports import optional
+from jaxrel.fitting import Interval
+from jaxrel.studies._layout import entry_names, split
+from jaxrel.studies._uncertainty.fitted_inputs import FittedInputs
+
+_MOST_COLUMNS = 6
+
+
+class Findings(NamedTuple):
+    """What a method finds. The last axis of each array runs over the results, end to end."""
+
+    value: np.ndarray
+    standard_error: np.ndarray
+    limits: np.ndarray
+    by_fit: np.ndarray
+    """The variance that is due to each fit, in any common unit."""
+    within_fit: np.ndarray
+    """Each parameter's fraction of what is due to its fit."""
+    notes: list[str]
+    draws: np.ndarray | None = None
+
+
+class Propagation(Tabulated):
+    """What `propagate` returns. It prints the interval, then the fits by falling share.
+
+    Each attribute has the shape of the measure. If the function returns a pytree of measures,
+    the measure's name comes first, as in `interval["mttf"].lower` and `shares["mttf"]["C4"]`.
+    """
+
+    def __init__(self, inputs: FittedInputs, found: Findings, level: float, method: str) -> None:
+        self.level, self.method, self._found = level, method, found
+        self._measures, self._shapes = inputs.measures, inputs.measure_shapes
+        self._fits = {source.name: (source.shapes, source.columns) for source in inputs.sources}
+        self._shares = fractions(found.by_fit)
+        sizes = [columns.stop - columns.start for _, columns in self._fits.values()]
+        of_owner = np.repeat(self._shares, sizes, axis=0)
+        self._parameter_shares = np.where(of_owner == 0, 0, of_owner * found.within_fit)
+
+    @property
+    def value(self) -> Any:
+        """The measure at the estimates."""
+        return self._by_measure(self._found.value)
+
+    @property
+    def standard_error(self) -> Any:
+        """In the unit of the measure. It is ∞ where the data do not bound the measure."""
+        return self._by_measure(self._found.standard_error)
+
+    @property
+    def interval(self) -> Any:
+        """The two-sided `Interval` at `level`."""
+        return self._measures.build(Interval(*x) for x in split(self._found.limits, self._shapes))
+
+    @property
+    def shares(self) -> Any:
+        """Each fit's fraction of the variance, by name. They sum to 1; NaN if nothing varies."""
+        parts = split(self._shares, self._shapes)
+        return self._measures.build(dict(zip(self._fits, x, strict=True)) for x in parts)
+
+    @property
+    def parameter_shares(self) -> Any:
+        """Each fit's share, split among its parameters, as `parameter_shares["C4"]["rate"]`.
+
+        The part of parameter j is gⱼ(Σg)ⱼ, with g the slopes of the measure and Σ the covariance.
+        It is negative for a parameter whose error offsets that of a correlated one.
+        """
+
+        def by_name(shares: np.ndarray) -> dict[str, Any]:
+            last = np.moveaxis(shares, 0, -1)
+            return {
+                name: {
+                    parameter: part[()]
+                    for parameter, part in zip(
+                        shapes, split(last[..., columns], shapes.values()), strict=True
+                    )
+                }
+                for name, (shapes, columns) in self._fits.items()
+            }
+
+        return self._measures.build(map(by_name, split(self._parameter_shares, self._shapes)))
+
+    @property
+    def draws(self) -> Any:
+        """The measure at every draw, along a first axis, NaN and ∞ included; None without draws."""
+        return None if self._found.draws is None else self._by_measure(self._found.draws)
+
+    def to_pandas(self) -> Any:
+        """A row for each measure: its value, standard error, limits and each fit's share."""
+        pandas = optional("pandas", "to_pandas")
+        return pandas.DataFrame(self._rows(), columns=self._header()).set_index("measure")
+
+    def _by_measure(self, array: np.ndarray) -> Any:
+        return self._measures.build(part[()] for part in split(array, self._shapes))
+
+    def _header(self) -> list[str]:
+        shares = [f"share of {name}" for name in self._fits]
+        return ["measure", "value", "standard error", "lower", "upper", *shares]
+
+    def _rows(self) -> list[list[Any]]:
+        found, names = self._found, entry_names(self._measures.names, self._shapes)
+        numbers = np.vstack([found.value, found.standard_error, found.limits, self._shares]).T
+        return [[name, *row] for name, row in zip(names, numbers, strict=True)]
+
+    def _ranking(self) -> Table:
+        """For one measure: each fit, and the parameter that has the largest part in it."""
+        rows = []
+        for (name, (shapes, columns)), share in zip(self._fits.items(), self._shares, strict=True):
+            parts = self._parameter_shares[columns, 0]
+            names = entry_names(list(shapes), shapes.values())
+            rows.append([name, share[0], names[parts.argmax()] if parts.max() > 0 else ""])
+        rows.sort(key=lambda row: -np.nan_to_num(row[1]))
+        return Table("", ["fit", "share of variance", "mostly through"], rows)
+
+    def _tables(self) -> list[Table]:
+        draws, rows = self._found.draws, self._rows()
+        how = "the delta method" if draws is None else f"{len(draws):,} draws"
+        caption = f"{100 * self.level:.6g} % interval{'s' * (len(rows) > 1)}, by {how}"
+        inline = len(rows) > 1 and 1 < len(self._fits) <= _MOST_COLUMNS
+        shown = slice(None if inline else 5)
+        tables = [Table(caption, self._header()[shown], [row[shown] for row in rows])]
+        if len(rows) == 1:
+            tables.append(self._ranking())
+        return tables + [Table(note) for note in self._found.notes]
+
+
+def fractions(parts: np.ndarray) -> np.ndarray:
+    """Each row over the sum of the rows. Infinite parts take the whole, in equal shares."""
+    endless = np.isinf(parts)
+    parts = np.where(endless.any(0), endless, parts)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return parts / parts.sum(0)
