@@ -1,4 +1,4 @@
-"""Marks for single cases of a parametrized test."""
+"""CountProbabilities for single cases of a parametrized test."""
 
 import pytest
 

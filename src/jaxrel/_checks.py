@@ -2,26 +2,28 @@
 
 import difflib
 from collections.abc import Callable, Collection, Hashable
-from typing import Any, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.core import Tracer
+from jax.typing import ArrayLike
 
 from jaxrel._precision import real_dtype
+from jaxrel._types import AnyArray, PyTree, SameArray
 
 Place = str | Callable[..., str]
 """The name of an argument, or a function from an index in it to the words for that entry."""
 
 
-def is_traced(*values: Any) -> bool:
+def is_traced(*values: PyTree) -> bool:
     """Whether any leaf is being traced by a JAX transform, so that its value is unknown."""
     return any(isinstance(leaf, Tracer) for leaf in jax.tree_util.tree_leaves(values))
 
 
-def as_real(value: Any, name: str) -> Any:
+def as_real(value: object, name: str) -> Array:
     """`value` as a real array: traced if it was, else a read-only NumPy copy."""
     dtype = real_dtype()
     if is_traced(value):
@@ -36,10 +38,10 @@ def as_real(value: Any, name: str) -> Any:
             f"{name} must be a real number or a regular array of them, not {_brief(value)}."
         ) from None
     array.flags.writeable = False
-    return array
+    return cast(Array, array)
 
 
-def require(ok: Any, values: Any, place: Place, remedy: str) -> None:
+def require(ok: ArrayLike, values: ArrayLike, place: Place, remedy: str) -> None:
     """Raise "<place> is <value>: <remedy>" for the first concrete entry that is not `ok`."""
     if is_traced(ok, values) or np.all(ok):
         return
@@ -49,55 +51,55 @@ def require(ok: Any, values: Any, place: Place, remedy: str) -> None:
     raise ValueError(f"{words} is {value:.12g}: {remedy}")
 
 
-def is_rate(values: Any) -> Any:
+def is_rate(values: SameArray) -> SameArray:
     return (values >= 0) & (values < np.inf)
 
 
-def is_positive(values: Any) -> Any:
+def is_positive(values: SameArray) -> SameArray:
     return (values > 0) & (values < np.inf)
 
 
-def is_probability(values: Any) -> Any:
+def is_probability(values: SameArray) -> SameArray:
     return (values >= 0) & (values <= 1)
 
 
-def is_one(totals: Any) -> Any:
+def is_one(totals: ArrayLike) -> Array:
     """Whether totals of probabilities are 1, to what single-precision inputs can hold."""
-    return abs(totals - 1) <= 2e-6
+    return abs(cast(Array, totals) - 1) <= 2e-6
 
 
-def is_distribution(values: Any) -> Any:
+def is_distribution(values: Array) -> Array:
     return (values >= 0).all() & is_one(values.sum())
 
 
-def require_rates(values: Any, place: Place) -> None:
+def require_rates(values: SameArray, place: Place) -> None:
     if not is_traced(values):
         require(is_rate(values), values, place, "a rate must be finite and at least 0.")
 
 
-def require_positive(values: Any, place: Place) -> None:
+def require_positive(values: SameArray, place: Place) -> None:
     if not is_traced(values):
         require(is_positive(values), values, place, "it must be finite and above 0.")
 
 
-def require_probabilities(values: Any, place: Place) -> None:
+def require_probabilities(values: SameArray, place: Place) -> None:
     if not is_traced(values):
         require(is_probability(values), values, place, "a probability must lie between 0 and 1.")
 
 
-def require_counts(values: Any, place: Place) -> None:
+def require_counts(values: SameArray, place: Place) -> None:
     whole = is_rate(values) & (values == np.floor(values))
     require(whole, values, place, "a count must be a whole number, at least 0.")
 
 
-def require_distribution(values: Any, name: str, place: Place | None = None) -> None:
+def require_distribution(values: SameArray, name: str, place: Place | None = None) -> None:
     if not is_traced(values):
         require_probabilities(values, place or name)
         total = values.sum()
         require(is_one(total), total, f"The sum of {name}", "its probabilities must sum to 1.")
 
 
-def require_shape(values: Any, shape: tuple[int, ...], name: str, meaning: str) -> None:
+def require_shape(values: AnyArray, shape: tuple[int, ...], name: str, meaning: str) -> None:
     if values.shape != shape:
         batch = " For many models at once, use jax.vmap or jaxrel.sweep."
         raise ValueError(
@@ -117,22 +119,22 @@ def require_known(name: Hashable, known: Collection[Hashable], kind: str, where:
     raise ValueError(f"{where} names the unknown {kind} {name!r}. {advice}Known: {listed}.")
 
 
-def poisoned(values: Any, ok: Any) -> Array:
+def nan_unless(values: AnyArray, ok: ArrayLike) -> Array:
     """NaN where not `ok`. A product spoils the gradient too, which a mask would leave at 0."""
     if isinstance(values, np.ndarray | np.generic) and not is_traced(ok):
         return cast(Array, values if np.ndim(ok) == 0 and ok else np.where(ok, values, np.nan))
-    return values * jnp.where(ok, 1, jnp.nan)
+    return cast(Array, values * jnp.where(ok, 1, jnp.nan))
 
 
-def checked(value: Any, name: str, ok: Callable[[Any], Any], remedy: str) -> Any:
+def checked(value: object, name: str, ok: Callable[[Array], Array], remedy: str) -> Array:
     """`value` as a real array: refused where it is not `ok`, or NaN there if it is traced."""
-    value = as_real(value, name)
-    if is_traced(value):
-        return poisoned(value, ok(value))
-    require(ok(value), value, name, remedy)
-    return value
+    array = as_real(value, name)
+    if is_traced(array):
+        return nan_unless(array, ok(array))
+    require(ok(array), array, name, remedy)
+    return array
 
 
-def _brief(value: Any) -> str:
+def _brief(value: object) -> str:
     text = repr(value)
     return text if len(text) <= 60 else f"{text[:57]}..."

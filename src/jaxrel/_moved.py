@@ -26,7 +26,7 @@ _FORMER_MODULES = {
     "studies._sweep": "_sweep_result",
     "studies._uncertainty": "_propagate _propagation",
 }
-_RENAMED = {"Forest": "Forest"}
+_RENAMED = {"Forest": "ModularBDD"}
 
 
 def register() -> None:

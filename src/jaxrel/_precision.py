@@ -4,15 +4,14 @@ import warnings
 from inspect import currentframe
 from pathlib import Path
 from types import FrameType
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-ENABLE_FLOAT64 = 'jax.config.update("jax_enable_x64", True)'
+from jaxrel._types import Tree
 
-Tree = TypeVar("Tree")
+ENABLE_FLOAT64 = 'jax.config.update("jax_enable_x64", True)'
 
 _warned = False
 

@@ -3,9 +3,9 @@
 from jaxrel._numerics import gth
 from jaxrel._numerics.arrays import (
     arrays_for,
+    batch_max,
     capacity_for,
     distinct,
-    greatest_in_any_lane,
     host_or_jit,
     on_numpy,
     padded,
@@ -24,7 +24,7 @@ from jaxrel._numerics.newton import (
     principal_axes,
 )
 from jaxrel._numerics.quadrature import average, gauss_legendre, invert_smooth, log_convolution
-from jaxrel._numerics.roots import find_crossing, invert, slope
+from jaxrel._numerics.roots import find_root, invert, slope
 from jaxrel._numerics.scaled import Scaled, exp_of_minus, largest_argument, sum_of_products
 from jaxrel._numerics.special import (
     HALF_LOG_TWO_PI,

@@ -73,14 +73,14 @@ def on_numpy(tree: Any) -> Any:
 
 
 @jax.custom_batching.custom_vmap
-def greatest_in_any_lane(value: Array) -> Array:
+def batch_max(value: Array) -> Array:
     """`value`, a whole number or a condition; under `vmap`, its maximum over the batch."""
     return value
 
 
-@greatest_in_any_lane.def_vmap
+@batch_max.def_vmap
 def _batched(size: int, batched: list[bool], value: Array) -> tuple[Array, bool]:
-    return greatest_in_any_lane(value.max(initial=0)), False
+    return batch_max(value.max(initial=0)), False
 
 
 def distinct(values: np.ndarray) -> np.ndarray:

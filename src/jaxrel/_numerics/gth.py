@@ -94,7 +94,7 @@ def with_sink(rates: Array, leaks: Array) -> Array:
     return jnp.pad(jnp.concatenate([rates, leaks[:, None]], 1), ((0, 1), (0, 0)))
 
 
-def mean_time_to_leak(rates: Array, leaks: Array, start: Array) -> Array:
+def mean_time_to_absorption(rates: Array, leaks: Array, start: Array) -> Array:
     """The mean time to leave at the rates `leaks`; ∞ if that may never happen."""
     times, settled = occupancy(eliminate(with_sink(rates, leaks)), jnp.pad(start, (0, 1)))
     return jnp.where(settled[:-1].sum() > 0, jnp.inf, times.sum())

@@ -28,15 +28,15 @@ class _State(NamedTuple):
     nearest: Array  # the height closest to 0 so far
 
 
-class Crossing(NamedTuple):
+class Root(NamedTuple):
     root: Array  # NaN if none was found
     nearest: Array  # the height closest to 0 that was met
     beyond: Array  # whether the search reached `high` without a change of sign
 
 
-def find_crossing(
+def find_root(
     height: Callable[[Array], Array], guess: Array, low: Array, high: Array, rising: bool = False
-) -> Crossing:
+) -> Root:
     """A root within [low, high]. A `rising` function is searched on one side only, and its change
     of sign counts however steep it is.
 
@@ -99,7 +99,7 @@ def find_crossing(
     shrunk = jnp.abs(end.heights[best]) <= epsilon ** (1 / 3)
     met = end.bracketed & (shrunk | (rising & ~wide(end)))
     root = jnp.where(met | (end.nearest == 0), end.ends[best], jnp.nan)
-    return Crossing(root, end.nearest, jnp.isnan(root) & ~end.bracketed & (end.ends[1] == high))
+    return Root(root, end.nearest, jnp.isnan(root) & ~end.bracketed & (end.ends[1] == high))
 
 
 def slope(f: Callable[[Array], Array], x: Any) -> Array:

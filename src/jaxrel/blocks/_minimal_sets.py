@@ -11,10 +11,10 @@ from oxidd.zbdd import ZBDDManager
 
 from jaxrel._display import Table
 from jaxrel.blocks._bdd import (
+    BDD,
     FALSE,
     TRUE,
     Compiled,
-    Diagram,
     TooLargeError,
     read_diagram,
     rows_of,
@@ -180,7 +180,7 @@ def _families(compiled: Compiled, usual: int) -> tuple[list[_Node], int]:
     return nodes, family[-1]
 
 
-def _minimal(rows: list[Any], root: int, usual: int, ranks: int, compiled: Compiled) -> Diagram:
+def _minimal(rows: list[Any], root: int, usual: int, ranks: int, compiled: Compiled) -> BDD:
     """The minimal sets of variables that lead from `root` to the terminal that is not `usual`.
 
     `rows` give each node's rank, and its child with and without the variable. For a monotone f,

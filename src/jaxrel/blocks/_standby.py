@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel._checks import poisoned
+from jaxrel._checks import nan_unless
 from jaxrel.blocks._convolution import Sum, Table, landmarks
 from jaxrel.blocks._inputs import for_each
 from jaxrel.lifetimes import Lifetime, of_time
@@ -24,7 +24,7 @@ class Composite(Lifetime):
     @of_time
     def hazard(self, t: Array) -> Array:
         """h(t) = f(t) / R(t); NaN where it rests on a standby past a cumulative hazard of 1e4."""
-        return poisoned(*self._vouched_hazard(t))
+        return nan_unless(*self._vouched_hazard(t))
 
     def _hazard(self, t: Array) -> Array:
         return self._vouched_hazard(t)[0]

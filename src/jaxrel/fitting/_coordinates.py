@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel.fitting._model import Chart
+from jaxrel.fitting._model import Parameterization
 from jaxrel.fitting._problem import Problem, Slot
 
 _GUESSES = 5
@@ -67,9 +67,9 @@ class Coordinates:
         )
         return jnp.concatenate([jnp.ravel(line) for line in lines])
 
-    def chart(self) -> Chart:
+    def chart(self) -> Parameterization:
         slots = self.problem.slots
-        own = self.problem.family._chart(self.data)
+        own = self.problem.family._parameterization(self.data)
         given, started = self.of(self.problem.values), self._each([s.has_start for s in slots])
         if own is not None:
             starts = jax.vmap(lambda u: self.of(own.parameters(u)))(jnp.asarray(own.starts))
@@ -78,7 +78,7 @@ class Coordinates:
         else:
             starts = given[None] if started.all() else self._guesses(given)
         closed = self._each([slot.domain.closed or slot.name in self.floors for slot in slots])
-        return Chart(
+        return Parameterization(
             starts,
             self.values,
             self.log_likelihood,

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._checks import is_traced, poisoned, require
+from jaxrel._checks import is_traced, nan_unless, require
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Domain:
 
     def checked(self, value: Any, name: str) -> Any:
         if is_traced(value):
-            return poisoned(value, self.contains(value))
+            return nan_unless(value, self.contains(value))
         require(self.contains(value), value, name, f"it must be {self.rule}.")
         return value
 

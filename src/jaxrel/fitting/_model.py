@@ -14,7 +14,7 @@ from jaxrel._pytree import Pytree
 from jaxrel.fitting._domains import declared_domains
 
 
-class Chart(NamedTuple):
+class Parameterization(NamedTuple):
     """Unconstrained, scale-free coordinates u in which to search for the maximum.
 
     In a good chart, each way for the likelihood to rise without end is a straight line.
@@ -100,7 +100,7 @@ class Model(Pytree):
         )
 
     @classmethod
-    def _chart(cls, data: Any) -> Chart | None:
+    def _parameterization(cls, data: Any) -> Parameterization | None:
         """Coordinates that suit this model better than one for each parameter."""
         return None
 

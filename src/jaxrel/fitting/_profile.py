@@ -8,9 +8,9 @@ from jax import Array, lax
 
 from jaxrel._numerics import Outcome, ascend, derivatives, principal_axes
 from jaxrel.fitting._coordinates import Coordinates
-from jaxrel.fitting._model import Chart
+from jaxrel.fitting._model import Parameterization
 from jaxrel.fitting._problem import Problem
-from jaxrel.fitting._search import Estimate, chart_of
+from jaxrel.fitting._search import Estimate, parameterization_of
 from jaxrel.fitting._status import Status
 from jaxrel.fitting._uncertainty import Measure, quantities
 
@@ -30,7 +30,7 @@ def profile_limits(
     """
     coordinates = Coordinates(problem, data)
     f = quantities(coordinates, measure)
-    start = coordinates.of(_off_boundary(chart_of(problem, data), estimate, drop))
+    start = coordinates.of(_off_boundary(parameterization_of(problem, data), estimate, drop))
     cut = estimate.log_likelihood - drop
     curvatures, axes = principal_axes(derivatives(coordinates.log_likelihood, start)[2])
     deviations = lax.rsqrt(jnp.abs(curvatures) + jnp.sum(axes**2, axis=0))
@@ -74,7 +74,7 @@ def profile_limits(
     return jnp.where(estimate.status <= Status.BOUNDARY, limits, jnp.nan)
 
 
-def _off_boundary(chart: Chart, estimate: Estimate, drop: Array) -> Any:
+def _off_boundary(chart: Parameterization, estimate: Estimate, drop: Array) -> Any:
     """Parameters well inside the region, and far enough from a boundary to feel its scale."""
 
     def back(point: Array) -> Array:

@@ -24,7 +24,7 @@ from jaxrel.fitting._interval import Interval, as_level, normal_limit, wald_limi
 from jaxrel.fitting._model import brief
 from jaxrel.fitting._problem import Problem, as_domain
 from jaxrel.fitting._profile import profile_limits
-from jaxrel.fitting._search import Estimate, chart_of
+from jaxrel.fitting._search import Estimate, parameterization_of
 from jaxrel.fitting._status import Status
 from jaxrel.fitting._uncertainty import Measure, Spread, measured, normal_draws, spread
 
@@ -78,7 +78,7 @@ def _trends(problem: Problem, data: Any, estimate: Estimate) -> dict[str, str]:
 
 @jax.jit
 def _last_stretch(problem: Problem, data: Any, point: Any, heading: Any) -> Any:
-    parameters = chart_of(problem, data).parameters
+    parameters = parameterization_of(problem, data).parameters
     return problem.free(parameters(point - heading / 2)), problem.free(parameters(point))
 
 

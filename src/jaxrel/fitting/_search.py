@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxrel._numerics import FLAT, Ascent, Outcome, ascend, derivatives, principal_axes
 from jaxrel.fitting._coordinates import Coordinates
-from jaxrel.fitting._model import Chart, Model
+from jaxrel.fitting._model import Model, Parameterization
 from jaxrel.fitting._problem import Problem
 from jaxrel.fitting._status import Status
 
@@ -31,8 +31,8 @@ class Estimate(NamedTuple):
     heading: Any = None
 
 
-def chart_of(problem: Problem, data: Any) -> Chart:
-    own = None if problem.is_customised else problem.family._chart(data)
+def parameterization_of(problem: Problem, data: Any) -> Parameterization:
+    own = None if problem.is_customised else problem.family._parameterization(data)
     return own or Coordinates(problem, data).chart()
 
 
@@ -40,7 +40,7 @@ def chart_of(problem: Problem, data: Any) -> Chart:
 def estimate(problem: Problem, data: Any, optimizer: Any) -> Estimate:
     if hasattr(problem.family, "_estimate"):
         return problem.family._estimate(data)
-    chart = chart_of(*lax.stop_gradient((problem, data)))
+    chart = parameterization_of(*lax.stop_gradient((problem, data)))
     best = _best_ascent(chart, optimizer, ridges=problem.family is Model)
     if chart.corner is not None:
         best = _or_corner(chart, best)
@@ -57,7 +57,7 @@ def estimate(problem: Problem, data: Any, optimizer: Any) -> Estimate:
         status = jnp.where(reached, Status.BOUNDARY, status)
         ends = jnp.where(reached, ends, 0)
     point, value = differentiable_maximum(point, best.value, status, problem, data)
-    chart = chart_of(problem, data)
+    chart = parameterization_of(problem, data)
     final = point if ends is None else jnp.where(ends == 0, point, ends)
     if chart.settle is not None:
         final = chart.settle(final)
@@ -74,7 +74,7 @@ def estimate(problem: Problem, data: Any, optimizer: Any) -> Estimate:
     )
 
 
-def status_of(ascent: Ascent, chart: Chart) -> Array:
+def status_of(ascent: Ascent, chart: Parameterization) -> Array:
     """What the end of an ascent means for the fit, boundaries aside."""
     statuses = [Status.CONVERGED, Status.NO_MAXIMUM, Status.NOT_CONVERGED, Status.INVALID]
     status = jnp.array(statuses, jnp.int32)[ascent.outcome]
@@ -90,7 +90,7 @@ def differentiable_maximum(
     return _attached(point * defined, value * defined, attained, problem, data)
 
 
-def _best_ascent(chart: Chart, optimizer: Any, ridges: bool) -> Ascent:
+def _best_ascent(chart: Parameterization, optimizer: Any, ridges: bool) -> Ascent:
     starts = jnp.asarray(chart.starts, float)
     if chart.searches is not None and len(starts) > chart.searches:
         values = lax.map(chart.log_likelihood, starts)
@@ -116,7 +116,7 @@ def _best_ascent(chart: Chart, optimizer: Any, ridges: bool) -> Ascent:
     return best._replace(iterations=ascents.iterations.sum())
 
 
-def _or_corner(chart: Chart, best: Ascent) -> Ascent:
+def _or_corner(chart: Parameterization, best: Ascent) -> Ascent:
     point = jnp.asarray(chart.corner, float)
     value = chart.log_likelihood(point)
     corner = best._replace(
@@ -125,7 +125,7 @@ def _or_corner(chart: Chart, best: Ascent) -> Ascent:
     return jax.tree.map(lambda *pair: jnp.where(value >= best.value - 1e-7, *pair), corner, best)
 
 
-def _closed_ends(chart: Chart, ascent: Ascent) -> Array | None:
+def _closed_ends(chart: Parameterization, ascent: Ascent) -> Array | None:
     """±∞ in the coordinates that run away, if each of them runs to a valid model; else 0."""
     if chart.closed_below is False and chart.closed_above is False:
         return None
@@ -135,7 +135,7 @@ def _closed_ends(chart: Chart, ascent: Ascent) -> Array | None:
     return _END_OF_LINE * allowed * (1.0 * up - down)
 
 
-def _approach(chart: Chart, start: Array, optimizer: Any) -> Array:
+def _approach(chart: Parameterization, start: Array, optimizer: Any) -> Array:
     """The best point that an optax optimiser visits, from which Newton's method finishes."""
     import optax  # It is slow to import, and small models never need it.
 
@@ -172,10 +172,10 @@ def _attached_jvp(primals: Any, tangents: Any) -> Any:
     attained, inputs = primals[2], tuple(primals[3:])
 
     def at_point(problem: Problem, data: Any) -> tuple[Array, Array]:
-        return jax.value_and_grad(chart_of(problem, data).log_likelihood)(point)
+        return jax.value_and_grad(parameterization_of(problem, data).log_likelihood)(point)
 
     d_value, d_gradient = jax.jvp(at_point, inputs, tuple(tangents[3:]))[1]
-    information = -derivatives(chart_of(*inputs).log_likelihood, point)[2]
+    information = -derivatives(parameterization_of(*inputs).log_likelihood, point)[2]
     # In fixed principal axes the system is well scaled, and a flat one can be left out.
     curvatures, axes = principal_axes(-lax.stop_gradient(information))
     axes = axes * (curvatures > FLAT)[None, :]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._checks import checked, is_positive, is_rate, is_traced, poisoned, require_shape
+from jaxrel._checks import checked, is_positive, is_rate, is_traced, nan_unless, require_shape
 from jaxrel._numerics import capacity_for
 from jaxrel.fitting import Model
 from jaxrel.growth._counting import Counting, Forecast
@@ -171,10 +171,10 @@ def _simulate(model: GrowthModel, key: Array, end: Any, size: Any, capacity: int
     times = model._times_of(jax.random.exponential(key, (capacity,)))
     if end is None:
         end, seen = times[size - 1], jnp.arange(capacity) < size
-        end = poisoned(end, end < jnp.inf)
+        end = nan_unless(end, end < jnp.inf)
     else:
         seen = times <= end
-        end = poisoned(end, times[size] > end)
+        end = nan_unless(end, times[size] > end)
     times = jnp.where(seen, times, end)
     gaps = jnp.where(seen, jnp.diff(times, prepend=0.0), 0)
     return FailureData._unchecked(

@@ -102,8 +102,8 @@ class FiniteFaults(_Finite):
         return cls._unchecked(faults=factor, detection=cls._family._at(u, unit))
 
     @classmethod
-    def _chart(cls, data: FailureData) -> Any:
-        return super()._chart(data) if getattr(cls, "_starts", None) else None
+    def _parameterization(cls, data: FailureData) -> Any:
+        return super()._parameterization(data) if getattr(cls, "_starts", None) else None
 
 
 @functools.cache

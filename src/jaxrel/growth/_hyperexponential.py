@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._checks import as_real, checked, is_probability, is_traced, poisoned, require
+from jaxrel._checks import as_real, checked, is_probability, is_traced, nan_unless, require
 from jaxrel._numerics import arrays_for, log, log1p, one_minus_exp, reciprocal
-from jaxrel.fitting import Chart, NonNegative
+from jaxrel.fitting import NonNegative, Parameterization
 from jaxrel.growth._base import GrowthModel
 from jaxrel.growth._data import FailureData
 from jaxrel.growth._nhpp import NHPP
@@ -42,7 +42,7 @@ class Hyperexponential(NHPP):
             excess = -arrays_for(omega).log1p(-omega)
         ordered = as_real(rate_sup, "rate_sup") >= as_real(rate_inf, "rate_inf")
         require(ordered, rate_sup, "rate_sup", "it must be at least rate_inf.")
-        excess = poisoned(excess, ordered) if is_traced(ordered) else excess
+        excess = nan_unless(excess, ordered) if is_traced(ordered) else excess
         self._set(excess=excess, rate_sup=rate_sup, rate_inf=rate_inf)
         self.__post_init__()
 
@@ -95,7 +95,7 @@ class Hyperexponential(NHPP):
         return 1 / jnp.where(self.rate_sup > 0, self.rate_sup, 1)
 
     @classmethod
-    def _chart(cls, data: FailureData) -> Chart:
+    def _parameterization(cls, data: FailureData) -> Parameterization:
         n = jnp.maximum(data._counts.sum(), 1)
 
         def at(u: Array) -> NHPP:
@@ -112,7 +112,7 @@ class Hyperexponential(NHPP):
         time = jnp.clip(jnp.asarray(data._times)[rows] / data.end, 1e-9, 0.99)
         final = (1 - share) / (1 - time)
         excess = jnp.maximum(n * (share - final * time), 0.5)
-        return Chart(
+        return Parameterization(
             jnp.log(jnp.stack([excess, excess / (n * time), final], axis=1)),
             at,
             lambda u: at(u)._log_likelihood(data),

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxrel._numerics import log, log1p, onset, reciprocal
-from jaxrel.fitting import Chart, NonNegative, Positive
+from jaxrel.fitting import NonNegative, Parameterization, Positive
 from jaxrel.growth._base import GrowthModel
 from jaxrel.growth._data import FailureData
 from jaxrel.growth._exact import ExactInference, validation_time
@@ -61,12 +61,12 @@ class HomogeneousPoisson(NHPP):
         return n / jnp.abs(self.rate)
 
     @classmethod
-    def _chart(cls, data: FailureData) -> Chart:
+    def _parameterization(cls, data: FailureData) -> Parameterization:
         def at(u: Array) -> NHPP:
             return cls._unchecked(rate=jnp.exp(u[0]) / data.end)
 
         start = log(jnp.maximum(data._counts.sum(), 1)).reshape(1, 1)
-        return Chart(start, at, lambda u: at(u)._log_likelihood(data), closed_below=True)
+        return Parameterization(start, at, lambda u: at(u)._log_likelihood(data), closed_below=True)
 
 
 class Duane(Proportional):

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.special import digamma
 
-from jaxrel._checks import is_traced, poisoned, require
+from jaxrel._checks import is_traced, nan_unless, require
 from jaxrel._numerics import invert_smooth, one_minus_exp
 from jaxrel._precision import require_float64
-from jaxrel.fitting import Chart, Positive
+from jaxrel.fitting import Parameterization, Positive
 from jaxrel.growth._base import ROUNDING, GrowthModel
 from jaxrel.growth._data import FailureData
 from jaxrel.growth._stepwise import Stepwise
@@ -56,14 +56,14 @@ class JelinskiMoranda(Stepwise):
         return {"N": data._counts.sum()}
 
     @classmethod
-    def _chart(cls, data: FailureData) -> Chart:
+    def _parameterization(cls, data: FailureData) -> Parameterization:
         n = jnp.maximum(data._counts.sum(), 1)
 
         def shape(u: Array) -> Stepwise:
             faults = n + n * jnp.exp(u[0])
             return cls._unchecked(N=faults, phi=1 / (faults * data.end))
 
-        return Chart(
+        return Parameterization(
             jnp.array([[-1.0]]),
             lambda u: shape(u)._with(phi=shape(u).phi * shape(u)._profile(data)[0]),
             lambda u: shape(u)._profile(data)[1],
@@ -80,7 +80,7 @@ class IntegerJelinskiMoranda(JelinskiMoranda):
         whole = self.N % 1 == 0
         require(whole, self.N, "N", "it must be a whole number; JelinskiMoranda takes any.")
         if is_traced(whole):
-            self._set(N=poisoned(self.N, whole))
+            self._set(N=nan_unless(self.N, whole))
 
     @classmethod
     def _check_free(cls, names: list[str]) -> None:
@@ -88,8 +88,8 @@ class IntegerJelinskiMoranda(JelinskiMoranda):
             raise ValueError("A whole N is fitted without start= or a fixed phi: leave them out.")
 
     @classmethod
-    def _chart(cls, data: FailureData) -> Chart:
-        chart, n = super()._chart(data), jnp.maximum(data._counts.sum(), 1)
+    def _parameterization(cls, data: FailureData) -> Parameterization:
+        chart, n = super()._parameterization(data), jnp.maximum(data._counts.sum(), 1)
 
         def settle(u: Array) -> Array:
             # The profile likelihood has one mode, so the best whole N is next to the real one.
@@ -153,7 +153,7 @@ class GeometricMoranda(Stepwise):
 
         firsts = jnp.arange(_BLOCK, dtype=float) * _BLOCK
         product, total = lax.scan(block, (jnp.ones_like(s), jnp.zeros_like(s)), firsts)[0]
-        return poisoned(total, finished(product, total))
+        return nan_unless(total, finished(product, total))
 
     def _total(self) -> Array:
         return jnp.inf + invalid(self)
@@ -173,13 +173,13 @@ class GeometricMoranda(Stepwise):
         return jnp.where(never & ~jnp.isnan(time), jnp.inf, time)
 
     @classmethod
-    def _chart(cls, data: FailureData) -> Chart:
+    def _parameterization(cls, data: FailureData) -> Parameterization:
         n = jnp.maximum(data._counts.sum(), 1)
 
         def shape(u: Array) -> Stepwise:
             return cls._unchecked(rate=1 / data.end, c=jnp.exp(u[0] / n))
 
-        return Chart(
+        return Parameterization(
             jnp.zeros((1, 1)),
             lambda u: shape(u)._with(rate=shape(u)._profile(data)[0] / data.end),
             lambda u: shape(u)._profile(data)[1],

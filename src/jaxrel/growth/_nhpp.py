@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.scipy.special import gammaln, xlogy
 
 from jaxrel._numerics import average, invert, log, log_gamma_kernel, log_gamma_tails, onset, slope
-from jaxrel.fitting import Chart, brief
+from jaxrel.fitting import Parameterization, brief
 from jaxrel.growth._base import ROUNDING, GrowthModel
 from jaxrel.growth._data import FailureData
 
@@ -249,7 +249,7 @@ class Proportional(NHPP):
         return None
 
     @classmethod
-    def _chart(cls, data: FailureData) -> Chart:
+    def _parameterization(cls, data: FailureData) -> Parameterization:
         n, scaled = data._counts.sum(), data._in_units_of_end()
         constant = xlogy(n, n) - n + (log_orders(data) if data.grouped else -n * jnp.log(data.end))
         summarised = None if data.grouped else cls._summarised(scaled)
@@ -264,7 +264,7 @@ class Proportional(NHPP):
             resolved = jnp.abs(total) < (1e6 if data.grouped else 1e7)
             return jnp.where(resolved, terms + constant, jnp.nan)
 
-        return Chart(
+        return Parameterization(
             cls._starts_for(scaled),
             lambda u: cls._at(u, data.end, n * jnp.exp(-log_total(u))),
             log_likelihood,

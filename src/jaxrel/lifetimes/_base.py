@@ -22,7 +22,7 @@ from jaxrel._numerics import (
     slope,
 )
 from jaxrel._precision import real_dtype
-from jaxrel.fitting import Chart, Model
+from jaxrel.fitting import Model, Parameterization
 from jaxrel.lifetimes._arguments import of_time
 from jaxrel.lifetimes._data import LifetimeData
 
@@ -171,7 +171,7 @@ class Lifetime(Model):
         raise NotImplementedError
 
     @classmethod
-    def _chart(cls, data: LifetimeData) -> Chart | None:
+    def _parameterization(cls, data: LifetimeData) -> Parameterization | None:
         if vars(cls).get("_starts") is None:
             return None
         unit = data._time_scale()
@@ -182,7 +182,7 @@ class Lifetime(Model):
             return _log_likelihood(cls._at(u, unit), data) + jnp.where(resolved, 0, jnp.nan)
 
         starts = np.array(cls._starts[:1] if cls._has_one_mode else cls._starts, float)
-        return Chart(starts, lambda u: cls._at(u, unit), log_likelihood)
+        return Parameterization(starts, lambda u: cls._at(u, unit), log_likelihood)
 
     @classmethod
     def _check_data(cls, data: Any) -> None:

@@ -5,9 +5,9 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxrel._checks import is_traced, poisoned, require
+from jaxrel._checks import is_traced, nan_unless, require
 from jaxrel._numerics import log, one_minus_exp, softplus
-from jaxrel.fitting import Chart, NonNegative, Positive
+from jaxrel.fitting import NonNegative, Parameterization, Positive
 from jaxrel.lifetimes._base import Lifetime
 from jaxrel.lifetimes._family import Family, power_limit, power_slope
 
@@ -78,8 +78,8 @@ class ModifiedWeibull(Family):
         return cls._unchecked(alpha=alpha, beta=beta, rate=rate / unit)
 
     @classmethod
-    def _chart(cls, data: Any) -> Chart | None:
-        chart = super()._chart(data)
+    def _parameterization(cls, data: Any) -> Parameterization | None:
+        chart = super()._parameterization(data)
         return chart and chart._replace(closed_below=(False, False, True))
 
 
@@ -108,7 +108,7 @@ class PiecewiseBathtub(Lifetime):
         ordered = self.wear_start >= self.early_end
         require(ordered, self.wear_start, "wear_start", "it must be at least early_end.")
         if is_traced(ordered):
-            self._set(rate=poisoned(self.rate, ordered))
+            self._set(rate=nan_unless(self.rate, ordered))
 
     def _cumulative_hazard(self, t: Array) -> Array:
         forever = t == jnp.inf
@@ -151,8 +151,8 @@ class PiecewiseBathtub(Lifetime):
         )
 
     @classmethod
-    def _chart(cls, data: Any) -> Chart | None:
-        chart = super()._chart(data)
+    def _parameterization(cls, data: Any) -> Parameterization | None:
+        chart = super()._parameterization(data)
         closed = (True, False, False, True, True, False, True)
         return chart and chart._replace(closed_below=closed, prefers_local=True)
 

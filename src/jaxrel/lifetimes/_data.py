@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._checks import as_real, checked, is_positive, is_traced, poisoned, require
+from jaxrel._checks import as_real, checked, is_positive, is_traced, nan_unless, require
 from jaxrel._numerics import arrays_for, capacity_for, padded
 from jaxrel._pytree import Pytree
 from jaxrel.lifetimes._arguments import as_durations, as_vector
@@ -147,7 +147,7 @@ def _as_intervals(intervals: Any) -> Any:
         raise ValueError(f"intervals has shape {pairs.shape}, but must list (lower, upper) pairs.")
     lower, upper = pairs[:, 0], pairs[:, 1]
     if is_traced(pairs):
-        return poisoned(pairs, ((lower >= 0) & (upper > lower) & (upper < np.inf))[:, None])
+        return nan_unless(pairs, ((lower >= 0) & (upper > lower) & (upper < np.inf))[:, None])
     require(
         (lower >= 0) & (lower < np.inf),
         lower,

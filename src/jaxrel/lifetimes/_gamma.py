@@ -14,7 +14,7 @@ from jaxrel._numerics import (
     log_one_minus_exp,
     reciprocal,
 )
-from jaxrel.fitting import Chart, NonNegative, Positive
+from jaxrel.fitting import NonNegative, Parameterization, Positive
 from jaxrel.lifetimes._base import Lifetime
 from jaxrel.lifetimes._family import Family, invalid, power_limit, power_slope
 
@@ -53,8 +53,8 @@ class Exponential(Lifetime):
         return cls._unchecked(rate=jnp.exp(u[0]) / unit)
 
     @classmethod
-    def _chart(cls, data: Any) -> Chart | None:
-        chart = super()._chart(data)
+    def _parameterization(cls, data: Any) -> Parameterization | None:
+        chart = super()._parameterization(data)
         return chart and chart._replace(closed_below=True)
 
 

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrel import _checks
-from jaxrel._checks import poisoned
+from jaxrel._checks import nan_unless
 from jaxrel._display import model_html
 from jaxrel._numerics import gth
 from jaxrel._numerics.expm import share
@@ -162,8 +162,8 @@ def _run(model: CheungModel, stop_at_failure: bool) -> tuple[Array, Array]:
     onward = jnp.column_stack([model.transfers, model.end]) * (works / totals)[:, None]
     rates = jnp.pad(jnp.column_stack([onward, fails]), ((0, 2), (0, 0)))
     start = jnp.pad(model.start / model.start.sum(), (0, 2))
-    steps = gth.eliminate(poisoned(rates, ok))
-    visits, settled = gth.occupancy(steps, poisoned(start, ok))
+    steps = gth.eliminate(nan_unless(rates, ok))
+    visits, settled = gth.occupancy(steps, nan_unless(start, ok))
     return visits[:-2], settled[-2:]
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._checks import as_real, is_traced, require
-from jaxrel._numerics import find_crossing
+from jaxrel._numerics import find_root
 from jaxrel._precision import real_dtype
 from jaxrel.studies._layout import flatten, join, measures_of
 from jaxrel.studies._program import Program
@@ -95,7 +95,7 @@ def _solve(
             inner = jnp.clip(back(scaled), least, most)
             return jnp.where(scaled <= ends[0], least, jnp.where(scaled >= ends[1], most, inner))
 
-        root, nearest, _ = find_crossing(
+        root, nearest, _ = find_root(
             lambda scaled: jnp.arcsinh(gap(value_at(scaled)) / unit), forth(guess), *ends
         )
         return value_at(root), aim + unit * jnp.sinh(nearest)

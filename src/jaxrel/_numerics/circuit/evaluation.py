@@ -20,7 +20,7 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import Primitive
 
 from jaxrel import _core
-from jaxrel._checks import is_traced, poisoned
+from jaxrel._checks import is_traced, nan_unless
 from jaxrel._numerics.arrays import arrays_for
 from jaxrel._numerics.circuit.builder import DESTINATION, FACTORS, Circuit, Unrolled
 from jaxrel._numerics.circuit.terms import CONSTANTS, ZERO
@@ -84,7 +84,7 @@ def unrolled(arithmetic: Arithmetic, circuit: Unrolled, inputs: Rows) -> Any:
     for destination, length, _, *factors in circuit.table:
         registers[destination] = arithmetic.combine([registers[x] for x in factors[: 2 * length]])
     valid = functools.reduce(jnp.logical_and, map(arithmetic.accepts, rows))
-    return jax.tree.map(lambda x: poisoned(x, valid)[None], registers[circuit.output])
+    return jax.tree.map(lambda x: nan_unless(x, valid)[None], registers[circuit.output])
 
 
 def in_steps(arithmetic: Arithmetic, lanes: int, circuit: Circuit, inputs: Array) -> Any:
@@ -111,7 +111,7 @@ def in_steps(arithmetic: Arithmetic, lanes: int, circuit: Circuit, inputs: Array
             registers = _write(registers, numbers, len(CONSTANTS) + block * len(inputs))
         registers = lax.scan(step, registers, circuit.steps)[0]
         valid = arithmetic.accepts(given).all(axis=0, keepdims=True)
-        solved = jax.tree.map(lambda x: poisoned(x, valid), _gather(registers, circuit.outputs))
+        solved = jax.tree.map(lambda x: nan_unless(x, valid), _gather(registers, circuit.outputs))
         return registers, _write(state[1], solved, first, axis=1)
 
     start, chunks = _blank_state(arithmetic, lanes, circuit, inputs), -(-cases // lanes)

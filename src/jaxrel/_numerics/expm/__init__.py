@@ -2,13 +2,20 @@
 
 from jaxrel._numerics.expm.digit_table import nudged, tabulate
 from jaxrel._numerics.expm.exponential import AtOneTime, advance, transient
-from jaxrel._numerics.expm.first_passage import crossing_times
-from jaxrel._numerics.expm.readouts import VARIANCE, Entries, Marks, Mean, Readout, share
+from jaxrel._numerics.expm.first_passage import first_passage_quantiles
+from jaxrel._numerics.expm.readouts import (
+    VARIANCE,
+    CountProbabilities,
+    Entries,
+    Mean,
+    Readout,
+    share,
+)
 from jaxrel._numerics.expm.survival import (
     balanced,
     decay_rate,
     hazard,
     limiting_distribution,
-    log_kept,
+    log_survival,
 )
-from jaxrel._numerics.expm.toeplitz import Flow
+from jaxrel._numerics.expm.toeplitz import BlockToeplitz

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._checks import poisoned
+from jaxrel._checks import nan_unless
 from jaxrel._numerics.expm.survival import Rows, balanced, followed
 from jaxrel._numerics.gth import with_sink
 from jaxrel._numerics.scaled import Scaled, binary_exponent
@@ -82,7 +82,7 @@ def tabulate(rates: Array, leaks: Array, latest: Array) -> Table:
     exponent = binary_exponent(lax.stop_gradient(latest)) + 1 - _BITS * places
     step = Scaled(jnp.ones_like(latest), exponent).value()
     resolved = step * (rates.sum(1) + leaks).max() < np.finfo(rates.dtype).eps ** 0.75
-    rates, leaks = (poisoned(x, resolved & jnp.isfinite(latest)) for x in (rates, leaks))
+    rates, leaks = (nan_unless(x, resolved & jnp.isfinite(latest)) for x in (rates, leaks))
     eye = np.eye(len(leaks), dtype=rates.dtype)
     zeros = np.zeros((len(leaks), 1, 1), rates.dtype)
     generator = rates - eye * (rates.sum(1) + leaks)[None]

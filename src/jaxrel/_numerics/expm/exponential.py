@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._checks import poisoned
+from jaxrel._checks import nan_unless
 from jaxrel._numerics.arrays import arrays_for
 from jaxrel._numerics.expm import squaring
 from jaxrel._numerics.expm.readouts import Entries, Readout
 from jaxrel._numerics.expm.squaring import Ladder, Multiply, Rung
-from jaxrel._numerics.expm.toeplitz import DEGREE, Flow, Task, compose, power_of_two
+from jaxrel._numerics.expm.toeplitz import DEGREE, BlockToeplitz, Task, compose, power_of_two
 from jaxrel._numerics.kernel import Arrays, InCore, Shapes, evaluate, points_of, solve
 
 # Times that share one ladder. More of them would fall out of the cache.
@@ -29,7 +29,7 @@ class AtOneTime(Ladder):
     A `whole_row` to start from has every term and the last column, so it may already hold marks.
     """
 
-    flow: Flow
+    flow: BlockToeplitz
     readout: Readout
     whole_row: bool = False
 
@@ -87,7 +87,7 @@ class _OnGrid(Ladder):
     constants here, since a derivative through the last digit would cancel in a stiff model.
     """
 
-    flow: Flow
+    flow: BlockToeplitz
     readout: Readout
     times: int
 
@@ -120,7 +120,7 @@ class _OnGrid(Ladder):
         earliest = jnp.where(jnp.isfinite(earliest), earliest, 1)
         length = flow.jumps_per_step(times.dtype) / (fastest + flow.detour / earliest)
         length = power_of_two(jnp.floor(jnp.log2(length)))
-        length = poisoned(length, jnp.isfinite(latest / length))
+        length = nan_unless(length, jnp.isfinite(latest / length))
         steps = times / length
         depth = jnp.frexp(latest / length)[1]
         return jnp.maximum(depth, 0)[None], (length, fastest, steps)
@@ -158,18 +158,18 @@ def _least_positive(array: Array) -> Array:
     return jnp.where(array > 0, array, jnp.inf).min((0, 1), keepdims=True)
 
 
-def _one_by_one(flow: Flow, readout: Readout, inputs: Arrays, times: Array) -> Array:
+def _one_by_one(flow: BlockToeplitz, readout: Readout, inputs: Arrays, times: Array) -> Array:
     return solve(AtOneTime(flow, readout), points_of(inputs, times[:, None]))
 
 
-def _together(flow: Flow, readout: Readout, inputs: Arrays, times: Array) -> Array:
+def _together(flow: BlockToeplitz, readout: Readout, inputs: Arrays, times: Array) -> Array:
     xp, count = arrays_for(times), len(times)
     blocks = -(-count // _GRID_BLOCK)
     size = -(-count // blocks)
     valid = xp.isfinite(times)
     grid = xp.pad(xp.where(valid, times, 0), (0, blocks * size - count)).reshape(blocks, size)
     result = solve(_OnGrid(flow, readout, size), points_of(inputs, grid))
-    return poisoned(result.reshape(-1, readout.size)[:count], valid[:, None])
+    return nan_unless(result.reshape(-1, readout.size)[:count], valid[:, None])
 
 
 _together_unless_differentiated = jax.custom_jvp(_together, nondiff_argnums=(0, 1))
@@ -177,13 +177,16 @@ _together_unless_differentiated = jax.custom_jvp(_together, nondiff_argnums=(0, 
 
 @_together_unless_differentiated.defjvp
 def _together_jvp(
-    flow: Flow, readout: Readout, primals: tuple[Arrays, Array], tangents: tuple[Arrays, Array]
+    flow: BlockToeplitz,
+    readout: Readout,
+    primals: tuple[Arrays, Array],
+    tangents: tuple[Arrays, Array],
 ) -> tuple[Array, Array]:
     return jax.jvp(functools.partial(_one_by_one, flow, readout), primals, tangents)
 
 
 def transient(
-    flow: Flow, readout: Readout, inputs: Arrays, times: Array, constant_times: bool
+    flow: BlockToeplitz, readout: Readout, inputs: Arrays, times: Array, constant_times: bool
 ) -> Array:
     """The readout of start · exp(t·G) for each t, of shape (*times.shape, readout.size).
 
@@ -196,7 +199,7 @@ def transient(
     return method(flow, readout, inputs, times.ravel()).reshape(*times.shape, readout.size)
 
 
-def advance(flow: Flow, generator: Arrays, row: Array, time: Array) -> Array:
+def advance(flow: BlockToeplitz, generator: Arrays, row: Array, time: Array) -> Array:
     """row · exp(t·G), where the row may already hold marks. Its shape is (terms, states + 1)."""
     kernel = AtOneTime(flow, Entries(0, row.size), whole_row=True)
     return evaluate(kernel, *generator, row, time).reshape(row.shape)

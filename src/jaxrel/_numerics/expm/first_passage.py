@@ -15,9 +15,9 @@ from jax import Array, lax
 
 from jaxrel._checks import is_traced
 from jaxrel._numerics.expm.exponential import AtOneTime
-from jaxrel._numerics.expm.readouts import Marks
+from jaxrel._numerics.expm.readouts import CountProbabilities
 from jaxrel._numerics.expm.squaring import climb, descend, multiply
-from jaxrel._numerics.expm.toeplitz import Flow, Task, compose, inner, outer, row_sums
+from jaxrel._numerics.expm.toeplitz import BlockToeplitz, Task, compose, inner, outer, row_sums
 from jaxrel._numerics.kernel import Arrays, InCore, Shapes, points_of, solve
 
 
@@ -25,7 +25,7 @@ from jaxrel._numerics.kernel import Arrays, InCore, Shapes, points_of, solve
 class _Search:
     """Inputs: those of a flow that counts, the start and the level."""
 
-    flow: Flow
+    flow: BlockToeplitz
     outputs = 1
 
     @property
@@ -36,15 +36,15 @@ class _Search:
         return self.flow.lanes(memory)
 
     @property
-    def readout(self) -> Marks:
-        return Marks(("<=",), (self.flow.terms - 1,))
+    def readout(self) -> CountProbabilities:
+        return CountProbabilities(("<=",), (self.flow.terms - 1,))
 
     @property
     def in_core(self) -> InCore:
         return self.flow.in_core(Task.SEARCH, self.readout)
 
     def pullback(self, inputs: Arrays, cotangent: Array) -> tuple[Array, Arrays]:
-        raise TypeError("The search has no derivative of its own: use crossing_times.")
+        raise TypeError("The search has no derivative of its own: use first_passage_quantiles.")
 
     def _earliest(self, inputs: Arrays) -> Array:
         """A time before the crossing: P(more than c marks by t) ≤ (busiest·t)^(c+1) / (c+1)!."""
@@ -121,7 +121,7 @@ def _moves(before: Array, after: Array) -> Array:
     return (grows | (_within(after) * margin < _within(before))).any((0, 1), keepdims=True)
 
 
-def crossing_times(flow: Flow, inputs: Arrays, levels: Array) -> Array:
+def first_passage_quantiles(flow: BlockToeplitz, inputs: Arrays, levels: Array) -> Array:
     """sup {t : P(fewer than flow.terms marks by t) ≥ level} for each level, which may be ∞.
 
     `inputs` are those of the flow, and the start.

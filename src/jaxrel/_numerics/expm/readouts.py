@@ -42,7 +42,7 @@ def share(part: Array, rest: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class Marks:
+class CountProbabilities:
     """P(marks `relation` c) for each relation ("<=", ">" or "==") and each c of `counts`."""
 
     relations: tuple[str, ...]

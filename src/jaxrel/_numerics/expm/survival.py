@@ -21,7 +21,7 @@ from jaxrel._numerics import gth
 from jaxrel._numerics.expm.exponential import AtOneTime
 from jaxrel._numerics.expm.readouts import Entries, Mean
 from jaxrel._numerics.expm.squaring import Ladder, Multiply
-from jaxrel._numerics.expm.toeplitz import Flow, Task
+from jaxrel._numerics.expm.toeplitz import BlockToeplitz, Task
 from jaxrel._numerics.kernel import Arrays, InCore, points_of, solve
 from jaxrel._numerics.scaled import Scaled, binary_exponent
 
@@ -71,7 +71,7 @@ class Conditional(AtOneTime):
 
 def hazard(rates: Array, leaks: Array, start: Array, times: Array) -> Array:
     """The rate of leaking at each of `times`, given no leak so far."""
-    kernel = Conditional(Flow(len(leaks), 1, counts=True), Mean(len(leaks)))
+    kernel = Conditional(BlockToeplitz(len(leaks), 1, counts=True), Mean(len(leaks)))
     points = points_of([rates, leaks, start, leaks], times.reshape(-1, 1))
     return solve(kernel, points).reshape(times.shape)
 
@@ -93,7 +93,7 @@ def limiting_distribution(rates: Array, leaks: Array, start: Array) -> Array:
     the last digit of each rate picks a winner. An earlier time exposes that.
     """
     eps = np.finfo(rates.dtype).eps
-    kernel = Conditional(Flow(len(leaks), 1, counts=True), Entries(0, len(leaks)))
+    kernel = Conditional(BlockToeplitz(len(leaks), 1, counts=True), Entries(0, len(leaks)))
     times = _forever(rates, leaks) * np.array([1, eps**0.5], rates.dtype)
     late, earlier = solve(kernel, points_of([rates, leaks, start], times[:, None]))
     return late * jnp.where(abs(late - earlier).max() < 100 * eps**0.5, 1, jnp.nan)
@@ -176,9 +176,9 @@ class _LogKept(Conditional):
         return jnp.where(lost < 0.5, jnp.log1p(-jnp.minimum(lost, 0.5)), late)
 
 
-def log_kept(rates: Array, leaks: Array, start: Array, times: Array) -> Array:
+def log_survival(rates: Array, leaks: Array, start: Array, times: Array) -> Array:
     """log(start · exp(t·A) · 1), to full relative accuracy at early and late times alike."""
-    kernel = _LogKept(Flow(len(leaks), 1, counts=True), Entries(0, 1))
+    kernel = _LogKept(BlockToeplitz(len(leaks), 1, counts=True), Entries(0, 1))
     return solve(kernel, points_of([rates, leaks, start], times.reshape(-1, 1))).reshape(
         times.shape
     )

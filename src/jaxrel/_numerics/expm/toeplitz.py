@@ -34,7 +34,7 @@ class Task(enum.IntEnum):
 
 
 @dataclasses.dataclass(frozen=True)
-class Flow:
+class BlockToeplitz:
     """The shape of a problem, and the algebra on it.
 
     With `counts`, the inputs are the unmarked and the marked rates. Term c holds P(c marks), and
@@ -117,7 +117,7 @@ class Flow:
         return lax.scan(horner, square * (taylor[-1] * stay) + line(pairs[0]), pairs[1:])[0]
 
     def _mass(self, dtype: np.dtype) -> np.ndarray:
-        """Marks the entries of a row that sum to 1."""
+        """CountProbabilities the entries of a row that sum to 1."""
         mass = np.zeros((self.terms, 1, self.states + 1, 1), dtype)
         mass[: self.terms if self.counts else 1, :, :-1] = 1
         mass[-1, :, -1] = self.counts

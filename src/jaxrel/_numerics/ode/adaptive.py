@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._numerics.arrays import greatest_in_any_lane
+from jaxrel._numerics.arrays import batch_max
 from jaxrel._numerics.ode import collocation
 from jaxrel._numerics.ode.collocation import NODES, WEIGHTS, Rates
 
@@ -185,7 +185,7 @@ def _march(system: System, times: Array, mesh: Mesh, reversibly: bool) -> tuple[
     state = system.row, rows, jnp.zeros(len(system.parts.moves))
     if not reversibly:
         return lax.fori_loop(0, count, block, state)[1:]
-    blocks = greatest_in_any_lane(count)
+    blocks = batch_max(count)
 
     @jax.checkpoint
     def block_if_any(state: Any, index: Array) -> tuple[Any, None]:

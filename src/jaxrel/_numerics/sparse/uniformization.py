@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel import _core
-from jaxrel._checks import poisoned
+from jaxrel._checks import nan_unless
 from jaxrel._numerics.arrays import arrays_for
 from jaxrel._numerics.kernel import Arrays, InCore, Shapes, evaluate
 from jaxrel._numerics.sparse import checkpoints
@@ -311,4 +311,4 @@ def observe(
     valid = xp.isfinite(times)
     kernel = _Uniformization(pattern, observer, times.size, integrate, max_steps)
     result = evaluate(kernel, rates, start, weights, xp.where(valid, times, 0)).reshape(shape)
-    return poisoned(result, valid[..., None])
+    return nan_unless(result, valid[..., None])

@@ -2,10 +2,10 @@
 
 from jaxrel.blocks._bdd.compiled import Compiled
 from jaxrel.blocks._bdd.diagram import (
+    BDD,
     FALSE,
     MAX_NODES,
     TRUE,
-    Diagram,
     TooLargeError,
     read_diagram,
     rows_of,

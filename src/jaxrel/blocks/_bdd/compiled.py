@@ -8,7 +8,7 @@ from jaxrel._numerics.circuit import Circuit
 from jaxrel.blocks._bdd.diagram import MAX_NODES
 from jaxrel.blocks._bdd.formulas import Formulas
 from jaxrel.blocks._bdd.gate import Gate, walk
-from jaxrel.blocks._bdd.modular import Forest, build_forest
+from jaxrel.blocks._bdd.modular import ModularBDD, build_forest
 
 # Diagrams and circuits are made anew after unpickling: another release would misread them.
 _STORED = "top", "components", "has_negation", "max_nodes"
@@ -35,7 +35,7 @@ class Compiled:
         return "forest" in vars(self)
 
     @functools.cached_property
-    def forest(self) -> Forest:
+    def forest(self) -> ModularBDD:
         return build_forest(self.top, self.components, self.max_nodes)
 
     @functools.cached_property

@@ -14,7 +14,7 @@ from typing import Any
 from oxidd.bdd import BDDFunction, BDDManager
 from oxidd.util import DDMemoryError
 
-from jaxrel.blocks._bdd.diagram import Diagram, at_least_diagram, read_diagram, rows_of, too_large
+from jaxrel.blocks._bdd.diagram import BDD, at_least_diagram, read_diagram, rows_of, too_large
 from jaxrel.blocks._bdd.frontier import network_diagram
 from jaxrel.blocks._bdd.gate import parts_first
 from jaxrel.blocks._bdd.logic import Formula, Logic, node_of
@@ -109,7 +109,7 @@ _ADVICE = "Components shared between distant parts make it grow: analyse subsyst
 Attempt = Generator[int, None, BDDFunction]
 
 
-def formula_diagram(formula: Formula, max_nodes: int) -> tuple[Diagram, list[int]]:
+def formula_diagram(formula: Formula, max_nodes: int) -> tuple[BDD, list[int]]:
     """The diagram of one formula, as if its literals were independent, and these by rank."""
     literals, count = formula.literals, len(formula.literals)
     if formula.graph is not None:
@@ -123,7 +123,7 @@ def formula_diagram(formula: Formula, max_nodes: int) -> tuple[Diagram, list[int
 
 def module_diagram(
     logic: Logic, module: int, modules: Collection[int], max_nodes: int
-) -> tuple[Diagram, list[int]]:
+) -> tuple[BDD, list[int]]:
     """The diagram of a module over its components and inner modules, and these by rank."""
 
     def parts(node: int) -> list[int]:
@@ -177,7 +177,7 @@ def _race(attempts: dict[int, Attempt], budget: float) -> dict[int, BDDFunction]
 
 def _attempt(
     formulas: dict[int, Formula],
-    networks: dict[int, tuple[Diagram, list[int]]],
+    networks: dict[int, tuple[BDD, list[int]]],
     order: tuple[int, ...],
     capacity: int,
 ) -> Attempt:

@@ -16,7 +16,7 @@ class TooLargeError(ValueError):
     """A decision diagram needs more nodes than its budget allows."""
 
 
-class Diagram(NamedTuple):
+class BDD(NamedTuple):
     """Node i tests variable `rank[i]`, and goes on to `high[i]` if it is true, else `low[i]`.
 
     Nodes 0 and 1 are FALSE and TRUE. A node comes after its children, whose ranks are greater.
@@ -36,7 +36,7 @@ def too_large(max_nodes: int, advice: str) -> TooLargeError:
 
 
 @functools.lru_cache(maxsize=64)
-def at_least_diagram(k: int, n: int) -> Diagram:
+def at_least_diagram(k: int, n: int) -> BDD:
     """At least k of n variables are true: a lattice of (false so far, true so far)."""
     spare = n - k + 1
     if k == 0 or spare == 0:
@@ -49,7 +49,7 @@ def at_least_diagram(k: int, n: int) -> Diagram:
     return _with_terminals(rank, high, low, spare * k + 1)
 
 
-def read_diagram(function: Any) -> Diagram:
+def read_diagram(function: Any) -> BDD:
     """Copy a plain or zero-suppressed diagram out of oxidd, whose bulk export is a DDDMP file."""
     if function.node_level() is None:
         return _with_terminals([], [], [], TRUE if function.satisfiable() else FALSE)
@@ -68,14 +68,14 @@ def read_diagram(function: Any) -> Diagram:
     return _with_terminals(rank, node[high], node[low], int(node[int(fields[".rootids"][0])]))
 
 
-def rows_of(diagram: Diagram) -> list[list[int]]:
+def rows_of(diagram: BDD) -> list[list[int]]:
     """The rank and children of each node but the terminals."""
     return np.stack(diagram[:3], axis=1)[2:].tolist()
 
 
-def _with_terminals(rank: Any, high: Any, low: Any, root: int) -> Diagram:
+def _with_terminals(rank: Any, high: Any, low: Any, root: int) -> BDD:
     rank, high, low = (np.append([FALSE, TRUE], x).astype(np.int64) for x in (rank, high, low))
-    return Diagram(rank, high, low, root)
+    return BDD(rank, high, low, root)
 
 
 def groups(keys: np.ndarray) -> list[np.ndarray]:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxrel._numerics import distinct
 from jaxrel._numerics.circuit import MINUS_ONE, ONE, ZERO, CircuitBuilder
 from jaxrel.blocks._bdd.diagram import FALSE, TRUE, TooLargeError, groups
-from jaxrel.blocks._bdd.modular import Forest
+from jaxrel.blocks._bdd.modular import ModularBDD
 
 _PAIRS_PER_NODE = 4
 
@@ -18,7 +18,7 @@ _PAIRS_PER_NODE = 4
 class Formulas:
     """`of_node[c]` and `of_variable[c]` are the probabilities of the value c, FALSE or TRUE."""
 
-    def __init__(self, forest: Forest, max_nodes: int) -> None:
+    def __init__(self, forest: ModularBDD, max_nodes: int) -> None:
         self.forest, self._max_nodes = forest, max_nodes
         self.circuit = circuit = CircuitBuilder(2 * forest.components)
         inner = circuit.reserve(2 * (forest.size - 2)).reshape(2, -1)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrel._numerics import run_starts
-from jaxrel.blocks._bdd.diagram import FALSE, TRUE, Diagram, TooLargeError, too_large
+from jaxrel.blocks._bdd.diagram import BDD, FALSE, TRUE, TooLargeError, too_large
 
 # The first two columns of a state, and bits of a mask, stand for the terminals throughout.
 _SOURCE, _SINK = 0, 1
@@ -36,7 +36,7 @@ class Graph(NamedTuple):
     vertex_parts: tuple[int | None, ...]
 
 
-def network_diagram(graph: Graph, max_nodes: int) -> tuple[Diagram, list[int]]:
+def network_diagram(graph: Graph, max_nodes: int) -> tuple[BDD, list[int]]:
     """The diagram of "the source reaches the sink", and the part that each rank tests."""
     neighbours: list[set[int]] = [set() for _ in graph.vertex_parts]
     for tail, head, _, _ in graph.links:
@@ -183,7 +183,7 @@ def _distinct(states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.ascontiguousarray(states[:, order[first]]), index
 
 
-def _reduce(plan: list[_Step], layers: list[np.ndarray]) -> Diagram:
+def _reduce(plan: list[_Step], layers: list[np.ndarray]) -> BDD:
     """From the last step up, merge equal nodes and drop those whose test changes nothing."""
     terminals = np.array([FALSE, TRUE])
     nodes, size = terminals, 2
@@ -200,4 +200,4 @@ def _reduce(plan: list[_Step], layers: list[np.ndarray]) -> Diagram:
             size += len(keys)
         nodes = np.concatenate([terminals, high])
     ranks, highs, lows = np.concatenate(table, axis=1)
-    return Diagram(ranks, highs, lows, int(nodes[2]))
+    return BDD(ranks, highs, lows, int(nodes[2]))

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxrel.blocks._bdd.compose import module_diagram
-from jaxrel.blocks._bdd.diagram import FALSE, TRUE, Diagram, at_least_diagram, too_large
+from jaxrel.blocks._bdd.diagram import BDD, FALSE, TRUE, at_least_diagram, too_large
 from jaxrel.blocks._bdd.gate import Gate
 from jaxrel.blocks._bdd.logic import Logic, node_of
 
 
 @dataclass(frozen=True, eq=False)
-class Forest:
+class ModularBDD:
     """Node i tests `variable[i]`, and goes on to `children[c, i]` if that has the value c.
 
     The first variables say that a component works. Variable `components + m` is the value of
@@ -37,7 +37,7 @@ class Forest:
         return len(self.variable)
 
 
-def build_forest(top: Gate, components: Sequence[Hashable], max_nodes: int) -> Forest:
+def build_forest(top: Gate, components: Sequence[Hashable], max_nodes: int) -> ModularBDD:
     logic, count = Logic(top, components), len(components)
     variable_of = {node: count + index for index, node in enumerate(logic.modules)}
     modules = len(logic.modules) + 1
@@ -62,22 +62,22 @@ def build_forest(top: Gate, components: Sequence[Hashable], max_nodes: int) -> F
         if size - 3 > max_nodes:
             raise too_large(max_nodes, "Analyse its independent subsystems apart.")
     table = np.concatenate(tables, axis=1)
-    return Forest(count, table[0], table[1:], np.array(roots), owner, rank)
+    return ModularBDD(count, table[0], table[1:], np.array(roots), owner, rank)
 
 
-def _with_negated(diagram: Diagram, by_rank: np.ndarray) -> Diagram:
+def _with_negated(diagram: BDD, by_rank: np.ndarray) -> BDD:
     """The diagram over the negations of some of its variables."""
     swapped = np.append([False, False], by_rank[diagram.rank[2:]])
     high, low = np.where(swapped, [diagram.low, diagram.high], [diagram.high, diagram.low])
     return diagram._replace(high=high, low=low)
 
 
-def _negation(diagram: Diagram) -> Diagram:
+def _negation(diagram: BDD) -> BDD:
     high, low, root = (np.where(x > TRUE, x, TRUE - x) for x in diagram[1:])
-    return Diagram(diagram.rank, high, low, int(root))
+    return BDD(diagram.rank, high, low, int(root))
 
 
-def _value_if_all_true(diagram: Diagram) -> int:
+def _value_if_all_true(diagram: BDD) -> int:
     node = diagram.root
     while node > TRUE:
         node = diagram.high[node]

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel import _checks
-from jaxrel._checks import as_real, is_traced, poisoned
+from jaxrel._checks import as_real, is_traced, nan_unless
 from jaxrel._precision import real_dtype
 from jaxrel.markov._base.matrices import assemble
 
@@ -38,7 +38,7 @@ def require_single(model: Any) -> None:
 
 
 def valid_times(times: Array) -> Array:
-    return poisoned(times, _checks.is_rate(times))
+    return nan_unless(times, _checks.is_rate(times))
 
 
 class Counts(NamedTuple):
@@ -136,7 +136,7 @@ def named_distribution(value: Any, argument: str) -> dict[Any, Any]:
     total = sum(shares.values(), np.zeros(()))
     ok = _checks.is_one(total)
     _checks.require(ok, total, f"The sum of {argument}", "its probabilities must sum to 1.")
-    total = poisoned(total, ok) if is_traced(total) else total
+    total = nan_unless(total, ok) if is_traced(total) else total
     return {name: share / total for name, share in shares.items()}
 
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel import _checks
-from jaxrel._numerics import arrays_for, greatest_in_any_lane
+from jaxrel._numerics import arrays_for, batch_max
 from jaxrel._numerics.sparse import expected_steps
 from jaxrel._precision import real_dtype
 from jaxrel._pytree import Pytree, static
@@ -108,9 +108,7 @@ class Route(NamedTuple):
         if not _checks.is_traced(jumps):
             too_long = expected_steps(jumps) > self.sparse_steps
             return dense() if too_long else sparse(2 * self.sparse_steps)
-        too_long = greatest_in_any_lane(
-            expected_steps(lax.stop_gradient(jumps)) > self.sparse_steps
-        )
+        too_long = batch_max(expected_steps(lax.stop_gradient(jumps)) > self.sparse_steps)
         return lax.cond(too_long, dense, lambda: sparse(2 * self.sparse_steps))
 
     def explain_refusal(self, result: Any, jumps: Callable[[], float]) -> None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxrel._numerics import arrays_for, expm, points_of, solve
-from jaxrel._numerics.expm import AtOneTime, Entries, Flow, Mean, Readout, transient
+from jaxrel._numerics.expm import AtOneTime, BlockToeplitz, Entries, Mean, Readout, transient
 from jaxrel._numerics.sparse import Pattern, observe
 from jaxrel.markov._base.engine import Route
 
@@ -28,7 +28,7 @@ class Generator(NamedTuple):
     ) -> Array:
         column = arrays_for(self.start).zeros_like(self.start) if column is None else column
         inputs = (self.matrix(), column, self.start, *own)
-        return transient(Flow(len(self.start), 1, counts=False), readout, inputs, *when)
+        return transient(BlockToeplitz(len(self.start), 1, counts=False), readout, inputs, *when)
 
     def _sparse(self, times: Array, max_steps: int, **options: Any) -> Array:
         return observe(*self.entries(), self.start, times, max_steps=max_steps, **options)
@@ -78,7 +78,7 @@ class Generator(NamedTuple):
 
         def dense() -> Array:
             # The integral is linear in the rewards, so one pullback yields every state's share.
-            total = AtOneTime(Flow(size, 1, counts=False), Entries(size, size + 1))
+            total = AtOneTime(BlockToeplitz(size, 1, counts=False), Entries(size, size + 1))
             shared = self.matrix(), xp.zeros_like(self.start), self.start
             points = points_of(shared, xp.concatenate([flat, xp.ones_like(flat)], 1))
             slopes = solve(total, points, gradient=True)

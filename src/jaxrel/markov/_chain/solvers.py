@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel import _checks
-from jaxrel._checks import is_traced, poisoned
+from jaxrel._checks import is_traced, nan_unless
 from jaxrel._numerics import arrays_for, gth, host_or_jit, sparse
 from jaxrel._numerics.expm import share
 from jaxrel._numerics.sparse import Classes, Pattern
@@ -28,7 +28,7 @@ def _prepared(
         rates = rates * (
             1 - weights[pattern.on_device()[0] if is_traced(weights) else pattern.sources]
         )
-    return poisoned(rates, ok), poisoned(start / start.sum(), ok), poisoned(weights, ok)
+    return nan_unless(rates, ok), nan_unless(start / start.sum(), ok), nan_unless(weights, ok)
 
 
 def _matrix(pattern: Pattern, rates: Array) -> Array:

@@ -15,7 +15,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrel import _checks
-from jaxrel._checks import as_real, is_traced, poisoned
+from jaxrel._checks import as_real, is_traced, nan_unless
 from jaxrel._core import is_plain
 from jaxrel._display import model_html
 from jaxrel._numerics import arrays_for, host_or_jit, on_numpy
@@ -262,7 +262,9 @@ class FailureMeasures(FailureModel):
 
 
 def _mission_time(process: arrivals.Arrivals, levels: Array, counts: Counts) -> Array:
-    return arrivals.mission_time(process, poisoned(levels, _checks.is_probability(levels)), counts)
+    return arrivals.mission_time(
+        process, nan_unless(levels, _checks.is_probability(levels)), counts
+    )
 
 
 def _unchanged(process: arrivals.Arrivals) -> arrivals.Arrivals:
@@ -359,8 +361,8 @@ class FailureProcess(FailureMeasures):
             _checks.is_distribution(self.start),
             _checks.is_probability(self.up),
         )
-        start = poisoned(self.start / total, ok)
-        return Arrivals(poisoned(silent, ok), poisoned(self.failures, ok), start, self.up)
+        start = nan_unless(self.start / total, ok)
+        return Arrivals(nan_unless(silent, ok), nan_unless(self.failures, ok), start, self.up)
 
     def _support(self) -> tuple[np.ndarray, np.ndarray]:
         return possible_entries(self.transitions), possible_entries(self.failures)

@@ -12,7 +12,13 @@ from jax import Array, lax
 
 from jaxrel._checks import is_traced
 from jaxrel._numerics import arrays_for, expm, gth, points_of, solve
-from jaxrel._numerics.expm import AtOneTime, Flow, crossing_times, share, transient
+from jaxrel._numerics.expm import (
+    AtOneTime,
+    BlockToeplitz,
+    first_passage_quantiles,
+    share,
+    transient,
+)
 from jaxrel._numerics.sparse import Frozen, Pattern, observe
 from jaxrel.markov._base import DENSE, Counts, Generator, Route, off_diagonal, possible_entries
 
@@ -38,10 +44,10 @@ class Arrivals(NamedTuple):
     def _support(self) -> tuple[np.ndarray, np.ndarray]:
         return possible_entries(self.silent), possible_entries(self.counted)
 
-    def counting(self, terms: int) -> tuple[Flow, tuple[Array, ...]]:
+    def counting(self, terms: int) -> tuple[BlockToeplitz, tuple[Array, ...]]:
         """The flow that counts up to terms − 1, and its inputs."""
         marked = self.counted if terms > 1 else self.failure_rates
-        return Flow(len(self.start), terms, counts=True), (self.silent, marked, self.start)
+        return BlockToeplitz(len(self.start), terms, counts=True), (self.silent, marked, self.start)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,7 +78,7 @@ def count_probabilities(
 ) -> tuple[Array, ...]:
     """P(count `relation` k), for each relation."""
     xp = arrays_for(process, times)
-    readout, terms = expm.Marks(relations, counts.distinct), counts.terms
+    readout, terms = expm.CountProbabilities(relations, counts.distinct), counts.terms
 
     def dense() -> Array:
         flow, inputs = process.counting(terms)
@@ -127,7 +133,7 @@ def count_variance(process: Arrivals, times: Array) -> Array:
     first = process.counted.reshape(1, -1) - drift * np.eye(size, dtype=times.dtype).reshape(1, -1)
     rest = points_of([process.counted / 2, xp.zeros_like(process.start), process.start], flat)
     points = points_of([process.rates], xp.concatenate([first, rest], 1))
-    kernel = AtOneTime(Flow(size, 3, counts=False, degree=2), expm.VARIANCE)
+    kernel = AtOneTime(BlockToeplitz(size, 3, counts=False, degree=2), expm.VARIANCE)
     return solve(kernel, points).reshape(times.shape)
 
 
@@ -140,7 +146,9 @@ def hazard(process: Arrivals, times: Array) -> Array:
 
 
 def mission_time(process: Arrivals, levels: Array, counts: Counts) -> Array:
-    times = [crossing_times(*process.counting(k + 1), levels.ravel()) for k in counts.distinct]
+    times = [
+        first_passage_quantiles(*process.counting(k + 1), levels.ravel()) for k in counts.distinct
+    ]
     table = arrays_for(times).stack(times, -1)
     return counts.pick(table.reshape(*levels.shape, len(counts.distinct)))
 
@@ -179,7 +187,7 @@ def asymptote(process: Arrivals) -> Asymptote:
 
 @jax.jit
 def mttf(process: Arrivals) -> Array:
-    return gth.mean_time_to_leak(process.silent, process.failure_rates, process.start)
+    return gth.mean_time_to_absorption(process.silent, process.failure_rates, process.start)
 
 
 @jax.jit

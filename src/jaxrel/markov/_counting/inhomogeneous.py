@@ -12,9 +12,9 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrel import _checks
-from jaxrel._checks import as_real, is_traced, poisoned
-from jaxrel._numerics import find_crossing
-from jaxrel._numerics.expm import Marks, share
+from jaxrel._checks import as_real, is_traced, nan_unless
+from jaxrel._numerics import find_root
+from jaxrel._numerics.expm import CountProbabilities, share
 from jaxrel._precision import with_real_leaves
 from jaxrel._pytree import Pytree
 from jaxrel.markov._base import Counts, as_times, valid_times
@@ -26,7 +26,7 @@ _REACH = 140.0
 class Snapshot(NamedTuple):
     """A model at some times."""
 
-    rows: Array  # (times, terms, n + 1), laid out as those of a Flow
+    rows: Array  # (times, terms, n + 1), laid out as those of a BlockToeplitz
     up: Array  # (times, n) or (1, n)
     failure_flow: Callable[[Array], Array]  # from masses (times, n) to their rate of failures
 
@@ -39,7 +39,7 @@ class Question:
     """
 
     name: str
-    marks: Marks | None = None
+    marks: CountProbabilities | None = None
 
     @property
     def counts(self) -> bool:
@@ -96,7 +96,9 @@ class ChangingModel(Pytree):
 
     def _count(self, t: ArrayLike, k: ArrayLike, *relations: str) -> Array:
         counts = Counts.of(k, "k", as_times(t), "t")
-        return self._ask(t, Question("count", Marks(relations, counts.distinct)), _picked, counts)
+        return self._ask(
+            t, Question("count", CountProbabilities(relations, counts.distinct)), _picked, counts
+        )
 
     def count_cdf(self, t: ArrayLike, k: ArrayLike) -> Array:
         """P(N(t) ≤ k), of the broadcast shape of `t` and `k`."""
@@ -127,7 +129,7 @@ class ChangingModel(Pytree):
                 "The reliability is below 1e-250 at this time, and the hazard is beyond floating "
                 "point. Ask for an earlier time, or for the intensity."
             )
-        return poisoned(result, result >= 0)
+        return nan_unless(result, result >= 0)
 
     def availability(self, t: ArrayLike) -> Array:
         """The probability of being up, and not in recovery, at t."""
@@ -189,7 +191,7 @@ def _answer(
 
 @functools.partial(jax.jit, static_argnums=2)
 def _mission_times(model: ChangingModel, levels: Array, counts: Counts) -> Array:
-    model, valid = with_real_leaves(model), poisoned(levels, (levels > 0) & (levels < 1)).ravel()
+    model, valid = with_real_leaves(model), nan_unless(levels, (levels > 0) & (levels < 1)).ravel()
     table = [
         lax.map(functools.partial(_mission_time, count, model), valid) for count in counts.distinct
     ]
@@ -198,7 +200,7 @@ def _mission_times(model: ChangingModel, levels: Array, counts: Counts) -> Array
 
 def _log_odds(count: int, model: ChangingModel, level: Array, time: Array) -> Array:
     """Of more than `count` failures, less those that `level` allows. Nearly linear in log t."""
-    question = Question("count", Marks(("<=", ">"), (count,)))
+    question = Question("count", CountProbabilities(("<=", ">"), (count,)))
     both = model._observe(time[None], question, 1e-12 * jnp.minimum(level, 1 - level))[0]
     within, beyond = jnp.maximum(both, np.finfo(both.dtype).tiny)
     return jnp.log(beyond / (1 - level)) - jnp.log(within / level)
@@ -218,7 +220,7 @@ def _mission_time(count: int, model: ChangingModel, level: Array) -> Array:
 
     reach = jnp.asarray(min(_REACH, np.log(np.finfo(level.dtype).max) / 2), level.dtype)
     high = jnp.minimum(jnp.log(horizon / guess), reach)
-    found = find_crossing(height, 0 * reach, -reach, high, rising=True)
+    found = find_root(height, 0 * reach, -reach, high, rising=True)
     never = (found.beyond & (found.nearest < 0)) | (horizon == 0)
     return jnp.where(never, jnp.inf, time_at(found.root))
 

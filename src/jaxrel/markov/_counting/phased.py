@@ -10,10 +10,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrel import _checks
-from jaxrel._checks import is_traced, poisoned
+from jaxrel._checks import is_traced, nan_unless
 from jaxrel._display import model_html
 from jaxrel._numerics import arrays_for
-from jaxrel._numerics.expm import Flow, advance
+from jaxrel._numerics.expm import BlockToeplitz, advance
 from jaxrel._precision import real_dtype
 from jaxrel._pytree import static
 from jaxrel.markov._base import as_number, require_dense, require_single
@@ -79,8 +79,8 @@ class PhasedMission(ChangingModel):
 
     def _observe(self, times: Array, question: Question, negligible: Array) -> Array:
         phases, handovers = self._processes()
-        flow = Flow(phases.start.shape[1], question.terms, question.counts)
-        durations = poisoned(self.durations, _are_durations(self.durations).all())
+        flow = BlockToeplitz(phases.start.shape[1], question.terms, question.counts)
+        durations = nan_unless(self.durations, _are_durations(self.durations).all())
 
         def moved(row: Array, index: Array, time: Array) -> Array:
             phase = Arrivals(*(array[index] for array in phases))
@@ -104,7 +104,7 @@ class PhasedMission(ChangingModel):
         index = jnp.where(times >= durations.sum(), last, index)
         elapsed = times - starts[index]
         exact = jnp.where(times >= (ends - slack)[index], durations[index], elapsed.clip(0))
-        elapsed = poisoned(
+        elapsed = nan_unless(
             lax.stop_gradient(exact) + (elapsed - lax.stop_gradient(elapsed)), self._covers(times)
         )
         rows = jax.vmap(moved)(entries[index], index, elapsed)

@@ -14,7 +14,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._numerics import Ascent, Outcome, ascend
-from jaxrel.fitting import Estimate, Problem, Status, chart_of, differentiable_maximum, status_of
+from jaxrel.fitting import (
+    Estimate,
+    Problem,
+    Status,
+    differentiable_maximum,
+    parameterization_of,
+    status_of,
+)
 
 _ON_FOLD = 1e-5
 """A coordinate this close to a fold is on it: Newton's method stops at steps of this length."""
@@ -58,7 +65,7 @@ def starts(size: int, shortest: Array) -> Array:
 
 
 def estimate(problem: Problem, data: Any) -> Estimate:
-    chart = chart_of(*lax.stop_gradient((problem, data)))
+    chart = parameterization_of(*lax.stop_gradient((problem, data)))
     ascents = lax.map(lambda start: _climb(chart.log_likelihood, start), jnp.asarray(chart.starts))
     peak = ascents.outcome == Outcome.PEAK
     score = ascents.value + 1e-7 * peak + 1e-7 * (peak & ~ascents.flat)
@@ -70,7 +77,7 @@ def estimate(problem: Problem, data: Any) -> Estimate:
     status = jnp.where(folded & (status == Status.CONVERGED), Status.BOUNDARY, status)
     point, value = differentiable_maximum(best.point, best.value, status, problem, data)
     inward = _WAY_IN * jnp.pad(inward, (len(inward) + 1, 0)) * (status == Status.BOUNDARY)
-    law = chart_of(problem, data).parameters(point)
+    law = parameterization_of(problem, data).parameters(point)
     counts = ascents.iterations.sum(), problem.size
     return Estimate(law, value, status, *counts, ~best.flat, point + inward, best.heading - inward)
 

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._numerics import Scaled, expm
-from jaxrel._numerics.expm import log_kept, tabulate
+from jaxrel._numerics.expm import log_survival, tabulate
 from jaxrel.lifetimes import LifetimeData
 from jaxrel.markov._base import require_small
 
@@ -25,7 +25,7 @@ class Phases(NamedTuple):
 
 def cumulative_hazard(phases: Phases, t: Array) -> Array:
     beyond = phases.is_beyond(t)
-    return jnp.where(beyond, jnp.inf, 0 - log_kept(*phases, jnp.where(beyond, 0, t)))
+    return jnp.where(beyond, jnp.inf, 0 - log_survival(*phases, jnp.where(beyond, 0, t)))
 
 
 def hazard(phases: Phases, t: Array) -> Array:

@@ -17,11 +17,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrel import _checks
-from jaxrel._checks import as_real, is_traced, poisoned, require_shape
+from jaxrel._checks import as_real, is_traced, nan_unless, require_shape
 from jaxrel._display import model_html
 from jaxrel._numerics import arrays_for, gth
 from jaxrel._precision import real_dtype
-from jaxrel.fitting import Chart, Estimate, Positive, Probability, brief, pose
+from jaxrel.fitting import Estimate, Parameterization, Positive, Probability, brief, pose
 from jaxrel.lifetimes import Lifetime, LifetimeData
 from jaxrel.markov._base import (
     MAX_DENSE_STATES,
@@ -117,7 +117,7 @@ class PhaseType(Lifetime):
             raise TypeError("A traced cv needs phases=, at least 2 and 1/cv² for every value.")
         phases = _phase_count(math.ceil(needed) if phases is None else phases)
         _checks.require(needed <= phases, cv, "cv", f"it needs more than {phases} phases.")
-        mean = poisoned(mean, (needed <= phases) & (cv > 0)) if is_traced(cv) else mean
+        mean = nan_unless(mean, (needed <= phases) & (cv > 0)) if is_traced(cv) else mean
 
         narrow, place = square < 1, np.arange(phases)
         low = xp.where(narrow, square, 1 / needed)
@@ -181,7 +181,7 @@ class PhaseType(Lifetime):
             _checks.is_distribution(start),
             has_way_out(rates, exits),
         )
-        return durations.Phases(*(poisoned(x, ok) for x in (rates, exits, start / total)))
+        return durations.Phases(*(nan_unless(x, ok) for x in (rates, exits, start / total)))
 
     def _cumulative_hazard(self, t: Array) -> Array:
         return durations.cumulative_hazard(self._chain(), t)
@@ -292,7 +292,7 @@ class Coxian(PhaseType):
         )
 
     @classmethod
-    def _chart(cls, data: LifetimeData) -> Chart:
+    def _parameterization(cls, data: LifetimeData) -> Parameterization:
         unit = data._time_scale()
 
         def law(u: Array) -> Coxian:
@@ -308,7 +308,7 @@ class Coxian(PhaseType):
         bounded = cls._size == 1 or jnp.logical_not(at_zero)
         times = jnp.concatenate([group.times.ravel() for group in data._groups()])
         starts = coxian_search.starts(cls._size, jnp.where(times > 0, times, unit).min() / unit)
-        return Chart(starts, law, log_likelihood, has_maximum=bounded)
+        return Parameterization(starts, law, log_likelihood, has_maximum=bounded)
 
     @classmethod
     def _estimate(cls, data: LifetimeData) -> Estimate:

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from scipy.sparse import csgraph
 
-from jaxrel._checks import is_traced, poisoned
+from jaxrel._checks import is_traced, nan_unless
 from jaxrel._numerics import arrays_for, with_sink
 from jaxrel._numerics.sparse import Frozen
 from jaxrel.fitting import Counted, CountedFit, Law, Solution, solve
@@ -36,7 +36,7 @@ def phases_of(entry: np.ndarray, recovery: np.ndarray) -> np.ndarray:
 def log_likelihood(model: Matrices, seen: Statistics, places: Array, phases: Array) -> Array:
     """`places` holds the position in the model of each component of the log."""
     ok = model.is_valid()
-    model = jax.tree.map(lambda field: poisoned(field, ok), model)
+    model = jax.tree.map(lambda field: nan_unless(field, ok), model)
     transfers, pairs = off_diagonal(model.transfers), jnp.ix_(places, places)
     leaving = transfers.sum(1) + model.primary + model.secondary
     unbroken = seen.transfers - seen.primary_on_transfer

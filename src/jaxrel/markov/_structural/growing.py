@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel import _checks
-from jaxrel._checks import checked, poisoned
+from jaxrel._checks import checked, nan_unless
 from jaxrel._numerics import ode
 from jaxrel._numerics.ode import Rates
 from jaxrel._precision import require_float64
@@ -121,7 +121,7 @@ class GrowingModel(ChangingModel):
         if not question.counts:
             silent = jnp.stack([off_diagonal(matrix) for matrix in silent + failures])
             failures = jnp.zeros_like(failures)
-        row = jnp.pad(poisoned(fixed.start, ok)[None], ((0, question.terms - 1), (0, 1)))
+        row = jnp.pad(nan_unless(fixed.start, ok)[None], ((0, question.terms - 1), (0, 1)))
         return _System(Rates(silent, failures, rewards), row, fixed.up, self.growth)
 
     def _observe(self, times: Array, question: Question, negligible: Array) -> Array:
@@ -129,7 +129,7 @@ class GrowingModel(ChangingModel):
         valid, system = ~jnp.isnan(times), self._system(question)
         answers = ode.solve(read, self.tolerance, system, jnp.where(valid, times, 0), floor)
         answers = jnp.where(answers < ode.UNDERFLOW, _without_value(answers), answers)
-        return poisoned(answers + 0 * times[:, None], valid[:, None])
+        return nan_unless(answers + 0 * times[:, None], valid[:, None])
 
     def _time_scale(self) -> tuple[Array, Array]:
         system = self._system(Question("intensity"))

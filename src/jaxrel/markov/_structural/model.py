@@ -122,7 +122,7 @@ class ComponentModel(FailureMeasures):
         return totals
 
     def _copies_of(self, name: Name, argument: str) -> np.ndarray:
-        """Marks a component and all its copies, or one copy."""
+        """CountProbabilities a component and all its copies, or one copy."""
         known = dict.fromkeys(self._origins + self.components)
         _checks.require_known(name, known, "component", argument)
         return np.array([name in pair for pair in zip(self._origins, self.components, strict=True)])

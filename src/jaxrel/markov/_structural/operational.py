@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrel import _checks
-from jaxrel._checks import as_real, is_traced, poisoned
+from jaxrel._checks import as_real, is_traced, nan_unless
 from jaxrel._numerics import arrays_for
 from jaxrel.markov._base import (
     all_true,
@@ -84,7 +84,7 @@ class Matrices(NamedTuple):
         silent, counts = self.rates(counted)
         start = xp.concatenate([self.start / self.start.sum(), padding])
         up = xp.concatenate([xp.ones_like(self.start), padding])
-        return Arrivals(poisoned(silent, ok), poisoned(counts, ok), poisoned(start, ok), up)
+        return Arrivals(nan_unless(silent, ok), nan_unless(counts, ok), nan_unless(start, ok), up)
 
 
 def checked_matrices(transfers: Any, start: Any, **optional: Any) -> Matrices:

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrel import _checks
-from jaxrel._checks import poisoned
+from jaxrel._checks import nan_unless
 from jaxrel._numerics import arrays_for
 from jaxrel._pytree import Pytree
 from jaxrel.markov._base import (
@@ -143,7 +143,7 @@ def _reduced(services: Services) -> tuple[Array, Array, Array]:
     matrices = services.model._matrices()
     ok = matrices.is_valid() & _checks.is_probability(services.completion).all()
     process = services.model._arrivals()
-    return poisoned(services._rates(matrices, services.completion), ok), process.start, process.up
+    return nan_unless(services._rates(matrices, services.completion), ok), process.start, process.up
 
 
 def _shape(times: Any, counts: Counts) -> tuple[int, ...]:
