@@ -1,4 +1,4 @@
-"""CountProbabilities for single cases of a parametrized test."""
+"""Marks for single cases of a parametrized test."""
 
 import pytest
 

@@ -22,11 +22,18 @@ _FORMER_MODULES = {
     "markov._structural": (
         "_components _curve _growing _log_fit _observable _recovery _refinement _services"
     ),
+    "plot": "_counts _heat_map",
     "studies._allocation": "_allocate _allocation_result _costs _frontier _requirements",
     "studies._sweep": "_sweep_result",
     "studies._uncertainty": "_propagate _propagation",
 }
-_RENAMED = {"Forest": "ModularBDD"}
+_RENAMED = {
+    "Forest": "ModularBDD",
+    # The pickle of a method names the class that defined it.
+    "ChainMeasures": "Chain",
+    "ChangingModel": "InhomogeneousProcess",
+    "FailureMeasures": "ArrivalProcess",
+} | dict.fromkeys(("ComponentModel", "Observable", "Refinable"), "StructuralModel")
 
 
 def register() -> None:

@@ -1,16 +1,21 @@
-"""Where a function of one variable crosses 0, searched outwards from a guess.
+"""Roots of functions of one variable, and their derivatives by the implicit function theorem.
 
-The inverse of an increasing function of a positive number, differentiated implicitly.
+References:
+    M. Dowell and P. Jarratt (1971). A modified regula falsi method for computing the root of an
+    equation. BIT 11(2), 168–174. https://doi.org/10.1007/BF01934364
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxrel._types import PyTree, Tree
 
 _MOST_PROBES, _MOST_STEPS = 120, 400
 
@@ -41,8 +46,8 @@ def find_root(
     of sign counts however steep it is.
 
     Both scales must be such that 1 is a large change.
-    Strides double on each side in turn until the sign changes, and shrink before a NaN. False
-    position then closes the bracket. One loop does both, so that `height` is compiled once.
+    Strides double on each side in turn until the sign changes, and shrink before a NaN. Regula
+    falsi (Illinois) then closes the bracket. One loop does both, so `height` is compiled once.
     """
     epsilon = jnp.finfo(guess.dtype).eps
     limits = jnp.stack([low, high])
@@ -102,20 +107,19 @@ def find_root(
     return Root(root, end.nearest, jnp.isnan(root) & ~end.bracketed & (end.ends[1] == high))
 
 
-def slope(f: Callable[[Array], Array], x: Any) -> Array:
+def slope(f: Callable[[Array], Array], x: ArrayLike) -> Array:
     """The derivative of an elementwise function."""
     x = jnp.asarray(x)
     return jax.jvp(f, (x,), (jnp.ones_like(x),))[1]
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def invert(f: Callable[[Any, Array], Array], parameters: Any, target: Array) -> Array:
+def invert(f: Callable[[Tree, Array], Array], parameters: Tree, target: Array) -> Array:
     """The least x ≥ 0 with f(parameters, x) ≥ target, elementwise; ∞ if there is none.
 
     Positive floats are ordered as their bits are, so bisecting the bits needs no bracket and
     ends on the last digit. A NaN from `f` counts as an overflow, that is as above the target.
     """
-    dtype = target.dtype
+    dtype, (fixed, aim) = target.dtype, lax.stop_gradient((parameters, target))
     whole = np.dtype(f"int{8 * dtype.itemsize}")
     limits = np.finfo(dtype)
     least, most = np.array([limits.tiny * 2**20, limits.max / 2**20], dtype).view(whole)
@@ -123,8 +127,8 @@ def invert(f: Callable[[Any, Array], Array], parameters: Any, target: Array) -> 
     def halve(_: int, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         low, high, at_high = state
         middle = low + (high - low) // 2
-        value = f(parameters, lax.bitcast_convert_type(middle, dtype))
-        below = value < target
+        value = f(fixed, lax.bitcast_convert_type(middle, dtype))
+        below = value < aim
         return (
             jnp.where(below, middle, low),
             jnp.where(below, high, middle),
@@ -135,15 +139,42 @@ def invert(f: Callable[[Any, Array], Array], parameters: Any, target: Array) -> 
     low, high, at_high = lax.fori_loop(0, 8 * dtype.itemsize - 1, halve, start)
     root = jnp.where(low == least, 0, lax.bitcast_convert_type(high, dtype))
     root = jnp.where((high == most) | (target == jnp.inf), jnp.inf, root)
-    return jnp.where(jnp.isnan(at_high) | jnp.isnan(target), jnp.nan, root)
-
-
-@invert.defjvp
-def _invert_jvp(f: Any, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (parameters, target), (d_parameters, d_target) = primals, tangents
-    root = invert(f, parameters, target)
+    root = jnp.where(jnp.isnan(at_high) | jnp.isnan(target), jnp.nan, root)
     at_end = (root == 0) | (root == jnp.inf)
-    x = jnp.where(at_end, 1, root)
-    shift = jax.jvp(lambda p: f(p, x), (parameters,), (d_parameters,))[1]
-    rise = jnp.where(at_end, 1, slope(lambda y: f(parameters, y), x))
-    return root, (d_target - shift) * jnp.where(at_end, 0, 1 / rise)
+    inside = with_implicit_derivative(
+        lambda p, x: f(p[0], x) - p[1], (parameters, target), jnp.where(at_end, 1, root), at_end
+    )
+    return jnp.where(at_end, root, inside)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 4))
+def with_implicit_derivative(
+    residual: Callable[[Tree, Array], Array],
+    parameters: Tree,
+    root: Array,
+    absent: Array,
+    reverse: bool = False,
+) -> Array:
+    """`root`, with derivatives of every order: dx = −(∂F/∂p · dp) / (∂F/∂x) for F = `residual`.
+
+    F is elementwise in x, and closes over nothing traced. Find the root under `stop_gradient`.
+    Where it is `absent`, give any point at which F is smooth: its derivatives are then 0. For a
+    single root, `reverse` takes all the slopes of F in one reverse pass.
+    """
+    return root
+
+
+@with_implicit_derivative.defjvp
+def _implicit_jvp(
+    residual: Callable[[PyTree, Array], Array], reverse: bool, primals: PyTree, tangents: PyTree
+) -> tuple[Array, Array]:
+    (parameters, root, absent), changes = primals, tangents[0]
+    root = with_implicit_derivative(residual, parameters, root, absent, reverse)
+    if reverse:
+        slopes, rise = jax.grad(residual, (0, 1))(parameters, root)
+        terms = jax.tree.map(lambda s, d: (jnp.where(absent, 0, s) * d).sum(), slopes, changes)
+        shift = jnp.stack(jax.tree.leaves(terms)).sum()
+    else:
+        shift = jax.jvp(lambda p: residual(p, root), (parameters,), (changes,))[1]
+        rise = slope(functools.partial(residual, parameters), root)
+    return root, -shift * jnp.where(absent, 0, 1 / jnp.where(absent, 1, rise))

@@ -1,8 +1,6 @@
 """Cheung's model: the discrete-time counterpart of the structural model."""
 
-import functools
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +14,9 @@ from jaxrel._numerics import gth
 from jaxrel._numerics.expm import share
 from jaxrel._precision import with_real_leaves
 from jaxrel._pytree import Pytree, static
+from jaxrel._types import PyTree
 from jaxrel.markov._base import (
+    Key,
     Name,
     all_true,
     as_mapping,
@@ -41,16 +41,30 @@ class CheungModel(Pytree):
     reliabilities, a run succeeds with probability α · (I − RP)⁻¹ · R · e.
 
     Args:
-        transfers: the probability of each transfer after a visit, by (source, target). A
+        transfers: The probability of each transfer after a visit, by (source, target). A
             component may follow itself.
-        start: the first component, or a dict of the probability of each.
-        end: the component after which the run ends, or a dict of the probability that it ends
+        start: The first component, or a dict of the probability of each.
+        end: The component after which the run ends, or a dict of the probability that it ends
             after each. With its transfers, a component's probabilities sum to 1.
-        reliabilities: the probability that a visit is correct, by component; 1 if not named.
-        unreliabilities: in place of `reliabilities`, their complements, which stay exact when tiny.
+        reliabilities: The probability that a visit is correct, by component; 1 if not named.
+        unreliabilities: In place of `reliabilities`, their complements, which stay exact when tiny.
 
     The fields are arrays in the order of `components`. Each component's probabilities are rescaled
     to sum to 1, so the derivative in one of them lowers the others in proportion.
+
+    Examples:
+        A run visits "work" twice on average.
+
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.markov import CheungModel
+        >>> transfers = {("plan", "work"): 1.0, ("work", "work"): 0.5}
+        >>> program = CheungModel(transfers, "plan", {"work": 0.5}, reliabilities={"work": 0.99})
+        >>> print(f"{program.reliability():.4f}")
+        0.9802
+
+    References:
+        R. C. Cheung (1980). A user-oriented software reliability model. IEEE Transactions on
+        Software Engineering SE-6(2), 118–125. https://doi.org/10.1109/TSE.1980.234477
     """
 
     transfers: Array
@@ -62,23 +76,23 @@ class CheungModel(Pytree):
 
     def __init__(
         self,
-        transfers: Mapping[Any, ArrayLike],
-        start: Name | Mapping[Any, ArrayLike],
-        end: Name | Mapping[Any, ArrayLike],
+        transfers: Mapping[tuple[Key, Key], ArrayLike],
+        start: Name | Mapping[Key, ArrayLike],
+        end: Name | Mapping[Key, ArrayLike],
         *,
-        reliabilities: Mapping[Any, ArrayLike] | None = None,
-        unreliabilities: Mapping[Any, ArrayLike] | None = None,
+        reliabilities: Mapping[Key, ArrayLike] | None = None,
+        unreliabilities: Mapping[Key, ArrayLike] | None = None,
     ) -> None:
         if (reliabilities is None) == (unreliabilities is None):
             raise TypeError("CheungModel takes either reliabilities= or unreliabilities=.")
         transfers = as_mapping(transfers, "transfers", '{("A", "B"): 1.0}')
         first = named_distribution(start, "start")
         ends = [name for key in transfers for name in as_pair(key, "transfers")]
-        index = {name: i for i, name in enumerate(dict.fromkeys(ends or first))}
-        names = tuple(index)
+        names = tuple(dict.fromkeys(ends or first))
+        index: dict[Hashable, int] = {name: i for i, name in enumerate(names)}
         require_dense(len(names), 1, "a CheungModel")
 
-        def vector(values: Any, argument: str, default: float = 0.0) -> Any:
+        def vector(values: PyTree, argument: str, default: float = 0.0) -> Array:
             given = dict.fromkeys(names, default) | dict(as_mapping(values, argument, '{"A": 0.9}'))
             array = named_vector(given, index, argument, "component")
             _checks.require_probabilities(array, lambda i: f"{argument}[{names[i]!r}]")
@@ -103,12 +117,20 @@ class CheungModel(Pytree):
         )
 
     def reliability(self) -> Array:
-        """The probability that a run ends without a failure."""
+        """The probability that a run ends without a failure, α · (I − RP)⁻¹ · R · e.
+
+        Returns:
+            A scalar.
+        """
         require_single(self)
         return _outcome(self, 0)
 
     def unreliability(self) -> Array:
-        """The probability that a run fails, to full relative accuracy."""
+        """The probability that a run fails, α · (I − RP)⁻¹ · (I − R) · 1.
+
+        Returns:
+            A scalar, to full relative accuracy.
+        """
         require_single(self)
         return _outcome(self, 1)
 
@@ -116,6 +138,9 @@ class CheungModel(Pytree):
         """The mean number of visits to each component in a run, α · (I − P)⁻¹.
 
         With `until_failure`, a run stops at its first failure: α · (I − RP)⁻¹.
+
+        Returns:
+            A scalar for each component, by name.
         """
         require_single(self)
         return dict(zip(self.components, _visits(self, until_failure), strict=True))
@@ -130,7 +155,7 @@ class CheungModel(Pytree):
         return model_html(self, "component", self.components, **columns)
 
 
-def _require_runs_end(transfers: Any, end: Any, names: tuple[Name, ...]) -> None:
+def _require_runs_end(transfers: Array, end: Array, names: tuple[Name, ...]) -> None:
     totals = transfers.sum(1) + end
     _checks.require(
         _checks.is_one(totals),
@@ -148,7 +173,7 @@ def _run(model: CheungModel, stop_at_failure: bool) -> tuple[Array, Array]:
     Taken as rates, the probabilities give a chain in which each visit lasts one unit on average.
     """
     model = with_real_leaves(model)
-    given: Any = model.unreliabilities if model.reliabilities is None else model.reliabilities
+    given: PyTree = model.unreliabilities if model.reliabilities is None else model.reliabilities
     works, fails = (1 - given, given) if model.reliabilities is None else (given, 1 - given)
     totals = model.transfers.sum(1) + model.end
     ok = all_true(
@@ -163,16 +188,16 @@ def _run(model: CheungModel, stop_at_failure: bool) -> tuple[Array, Array]:
     rates = jnp.pad(jnp.column_stack([onward, fails]), ((0, 2), (0, 0)))
     start = jnp.pad(model.start / model.start.sum(), (0, 2))
     steps = gth.eliminate(nan_unless(rates, ok))
-    visits, settled = gth.occupancy(steps, nan_unless(start, ok))
-    return visits[:-2], settled[-2:]
+    visits, absorbed = gth.occupancy(steps, nan_unless(start, ok))
+    return visits[:-2], absorbed[-2:]
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@jax.jit(static_argnums=1)
 def _outcome(model: CheungModel, side: int) -> Array:
     outcomes = _run(model, True)[1]
     return share(outcomes[side], outcomes[1 - side])
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@jax.jit(static_argnums=1)
 def _visits(model: CheungModel, until_failure: bool) -> tuple[Array, ...]:
     return jnp.unstack(_run(model, until_failure)[0])

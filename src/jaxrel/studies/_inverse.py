@@ -1,36 +1,57 @@
 """The value of one parameter at which a measure meets its target."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from jaxrel._checks import as_real, is_traced, require
-from jaxrel._numerics import find_root
+from jaxrel._numerics import find_root, with_implicit_derivative
 from jaxrel._precision import real_dtype
+from jaxrel._types import Measure, Numbers, Parameters
 from jaxrel.studies._layout import flatten, join, measures_of
 from jaxrel.studies._program import Program
 
 
 def solve_for(
-    f: Callable[[Any], Any],
-    params: Any,
-    name: Any,
-    target: Any,
+    f: Measure[Parameters],
+    params: Parameters,
+    name: Hashable,
+    target: Numbers,
     *,
     bounds: tuple[float | None, float | None] = (0.0, np.inf),
 ) -> Array:
     """The value of the parameter `name` at which f(params) = target, the others staying put.
 
     The search goes outwards from the value in `params`, on a log scale unless `bounds` allows
-    negative values. An array of targets gives an array of answers. It works under `jit` and
-    `vmap`, and has implicit derivatives of any order by the target and the other parameters.
+    negative values. It works under `jit` and `vmap`.
 
-    A target out of reach raises a ValueError that gives the nearest value found; inside a JAX
-    transform it gives NaN.
+    Args:
+        f: A function of the parameters that returns one number.
+        params: A pytree of numbers, such as a dict of rates.
+        name: The one to solve for. Nested names have dots.
+        target: One value of `f`, or an array of them.
+        bounds: The range to search. None leaves an end open.
+
+    Returns:
+        Values in the parameter's unit, of the shape of `target`. They have implicit derivatives
+        of any order by the target and the other parameters: dx = (d target − ∂f/∂p · dp) / (∂f/∂x).
+
+    Raises:
+        ValueError: If a target is out of reach, with the nearest value found. Inside a JAX
+            transform the result is NaN.
+
+    Examples:
+        The failure rate at which 99 % of units last 100 hours:
+
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.studies import solve_for
+        >>> reliability = lambda p: jax.numpy.exp(-100 * p["rate"])
+        >>> print(f"{solve_for(reliability, {'rate': 0.01}, 'rate', 0.99):.4e}")
+        1.0050e-04
     """
     leaves, layout = flatten(params, "x")
     index, *others = layout.select(name, "solve_for")
@@ -77,7 +98,14 @@ def _solve(
     measure: Callable[[Array], Array], target: Array, guess: Array, lower: float, upper: float
 ) -> tuple[Array, Array]:
     """The root, and the value of the measure that came nearest to the target."""
-    aim, guess = lax.stop_gradient((target, guess))
+    # What the measure closes over becomes an argument, so that it can carry derivatives.
+    trace = jax.make_jaxpr(measure)(guess)
+
+    def gap(inputs: tuple[list[Array], Array], value: Array) -> Array:
+        return jaxpr_as_fun(ClosedJaxpr(trace.jaxpr, inputs[0]))(value)[0] - inputs[1]
+
+    inputs = list(trace.consts), target
+    (constants, aim), guess = lax.stop_gradient((inputs, guess))
     far = float(np.sqrt(np.finfo(guess.dtype).max))
     # The unit of the gap: for a target of 0.999, what matters is the 0.001.
     unit = jnp.where((aim > 0.5) & (aim < 1), 1 - aim, jnp.where(aim == 0, 1, jnp.abs(aim)))
@@ -89,20 +117,16 @@ def _solve(
     least, most = max(lower, 1 / far if lower >= 0 else -far), min(upper, far)
     ends = forth(jnp.array([least, most]))
 
-    def search(gap: Callable[[Array], Array], guess: Array) -> tuple[Array, Array]:
-        def value_at(scaled: Array) -> Array:
-            # Rounding must not stop the search just short of a root that lies on a bound.
-            inner = jnp.clip(back(scaled), least, most)
-            return jnp.where(scaled <= ends[0], least, jnp.where(scaled >= ends[1], most, inner))
+    def value_at(scaled: Array) -> Array:
+        # Rounding must not stop the search just short of a root that lies on a bound.
+        inner = jnp.clip(back(scaled), least, most)
+        return jnp.where(scaled <= ends[0], least, jnp.where(scaled >= ends[1], most, inner))
 
-        root, nearest, _ = find_root(
-            lambda scaled: jnp.arcsinh(gap(value_at(scaled)) / unit), forth(guess), *ends
-        )
-        return value_at(root), aim + unit * jnp.sinh(nearest)
-
-    def divide(linear: Callable[[Array], Array], y: Array) -> Array:
-        return y / linear(jnp.ones_like(y))
-
-    root, nearest = lax.custom_root(lambda x: measure(x) - target, guess, search, divide, True)
+    found = find_root(
+        lambda scaled: jnp.arcsinh(gap((constants, aim), value_at(scaled)) / unit),
+        forth(guess),
+        *ends,
+    )
+    root = with_implicit_derivative(gap, inputs, value_at(found.root), jnp.array(False))
     # This makes the derivative NaN where the root is, even if the measure's slope is constant.
-    return root * jnp.where(jnp.isnan(root), jnp.nan, 1), nearest
+    return root * jnp.where(jnp.isnan(root), jnp.nan, 1), aim + unit * jnp.sinh(found.nearest)

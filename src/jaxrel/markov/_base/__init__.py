@@ -2,17 +2,20 @@
 
 from jaxrel.markov._base.arguments import (
     Counts,
+    Key,
     Name,
+    Value,
     as_mapping,
+    as_names,
     as_number,
     as_pair,
+    as_probability,
     as_rate,
     as_times,
     is_name,
     listed,
     named_distribution,
     named_vector,
-    probability,
     require_single,
     state_names,
     valid_times,
@@ -23,7 +26,6 @@ from jaxrel.markov._base.engine import (
     MAX_SPARSE_COUNT_STATES,
     Engine,
     Route,
-    WithEngine,
     fits_dense,
     require_countable,
     require_dense,
@@ -31,6 +33,7 @@ from jaxrel.markov._base.engine import (
     require_sparse,
 )
 from jaxrel.markov._base.matrices import (
+    Entry,
     all_true,
     assemble,
     has_way_out,

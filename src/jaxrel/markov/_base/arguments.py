@@ -1,10 +1,7 @@
-"""The arguments that measures share: times and counts.
+"""The arguments that models and measures share, checked: times, counts and names."""
 
-Arguments that are given by the names of states.
-"""
-
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import NamedTuple, TypeGuard, TypeVar, cast
 
 import numpy as np
 from jax import Array
@@ -12,25 +9,28 @@ from jax import Array
 from jaxrel import _checks
 from jaxrel._checks import as_real, is_traced, nan_unless
 from jaxrel._precision import real_dtype
+from jaxrel._pytree import Pytree
+from jaxrel._types import AnyArray
 from jaxrel.markov._base.matrices import assemble
 
+Name = str | int
+Key = TypeVar("Key", bound=Hashable)
+"""A name as the key of a user's dict, whose type must match exactly."""
+Value = TypeVar("Value")
 
-def as_times(t: Any) -> Any:
+
+def as_times(t: object) -> Array:
     times = as_real(t, "t")
     if not is_traced(times):
-        _checks.require(
-            _checks.is_rate(times),
-            times,
-            "t",
-            "a time must be finite and at least 0. For the limit, use a long-run measure.",
-        )
+        remedy = "a time must be finite and at least 0. For the limit, use a long-run measure."
+        _checks.require(_checks.is_rate(times), times, "t", remedy)
     return times
 
 
-def require_single(model: Any) -> None:
+def require_single(model: Pytree) -> None:
     """Refuse a stack of models, such as `vmap` returns, outside `vmap`."""
     real_dtype()  # a first use in float32 warns here, at the user's call
-    if np.ndim(model.start) != 1:
+    if np.ndim(vars(model)["start"]) != 1:
         raise ValueError(
             f"This {type(model).__name__} holds a batch of models. Apply its measures with "
             "jax.vmap, as in jax.vmap(lambda model: model.measure(...))(models)."
@@ -44,12 +44,12 @@ def valid_times(times: Array) -> Array:
 class Counts(NamedTuple):
     """An array of counts, in a form that can be static."""
 
-    distinct: tuple[int, ...]
-    positions: tuple[int, ...]  # of each entry, among the distinct ones
-    shape: tuple[int, ...]
+    distinct: tuple[int, ...] = (0,)
+    positions: tuple[int, ...] = (0,)  # of each entry, among the distinct ones
+    shape: tuple[int, ...] = ()
 
     @classmethod
-    def of(cls, k: Any, name: str, partner: Any, partner_name: str) -> "Counts":
+    def of(cls, k: object, name: str, partner: AnyArray, partner_name: str) -> "Counts":
         """Check `k`, and that it broadcasts with `partner`."""
         if is_traced(k):
             raise TypeError(
@@ -84,14 +84,17 @@ class Counts(NamedTuple):
         return table.ravel()[flat.reshape(shape)]
 
 
-Name = str | int
-
-
-def is_name(value: Any) -> bool:
+def is_name(value: object) -> TypeGuard[Name]:
     return isinstance(value, str | int | np.integer) and not isinstance(value, bool)
 
 
-def as_mapping(value: Any, argument: str, example: str) -> Mapping[Any, Any]:
+def as_names(names: Name | Iterable[Name]) -> list[Name]:
+    return [names] if is_name(names) else list(cast(Iterable[Name], names))
+
+
+def as_mapping(
+    value: Mapping[Key, Value] | None, argument: str, example: str
+) -> Mapping[Key, Value]:
     if value is None:
         return {}
     if not isinstance(value, Mapping):
@@ -102,32 +105,32 @@ def as_mapping(value: Any, argument: str, example: str) -> Mapping[Any, Any]:
     return value
 
 
-def as_number(value: Any, place: str) -> Any:
+def as_number(value: object, place: str) -> Array:
     result = as_real(value, place)
     _checks.require_shape(result, (), place, "one number")
     return result
 
 
-def as_rate(value: Any, place: str) -> Any:
+def as_rate(value: object, place: str) -> Array:
     remedy = "a rate must be finite and at least 0."
     return _checks.checked(as_number(value, place), place, _checks.is_rate, remedy)
 
 
-def probability(value: Any, place: str) -> Any:
+def as_probability(value: object, place: str) -> Array:
     remedy = "a probability must lie between 0 and 1."
     return _checks.checked(as_number(value, place), place, _checks.is_probability, remedy)
 
 
-def as_pair(key: Any, argument: str) -> tuple[Any, Any]:
+def as_pair(key: object, argument: str) -> tuple[Name, Name]:
     if not (isinstance(key, tuple) and len(key) == 2):
         raise TypeError(f"The keys of {argument} are pairs (source, target), but one is {key!r}.")
     return key
 
 
-def named_distribution(value: Any, argument: str) -> dict[Any, Any]:
+def named_distribution(value: object, argument: str) -> dict[Name, Array]:
     """A name, or a dict from names to probabilities, as such a dict."""
     if is_name(value):
-        return {value: np.ones(())}
+        return {value: cast(Array, np.ones(()))}
     if not isinstance(value, Mapping):
         raise TypeError(f"{argument} must be a name or a dict of probabilities, not {value!r}.")
     shares = {name: as_number(share, f"{argument}[{name!r}]") for name, share in value.items()}
@@ -141,8 +144,8 @@ def named_distribution(value: Any, argument: str) -> dict[Any, Any]:
 
 
 def named_vector(
-    values: Mapping[Any, Any], index: Mapping[Any, int], argument: str, kind: str
-) -> Any:
+    values: Mapping[Key, object], index: Mapping[Hashable, int], argument: str, kind: str
+) -> Array:
     """The vector over `index` with these entries, and 0 elsewhere."""
     for name in values:
         _checks.require_known(name, index, kind, argument)
@@ -150,12 +153,12 @@ def named_vector(
     return assemble((len(index),), entries)
 
 
-def listed(names: Sequence[Any], most: int = 8) -> str:
+def listed(names: Sequence[object], most: int = 8) -> str:
     shown = [repr(name) for name in names[:most]] + ["..."] * (len(names) > most)
     return f"[{', '.join(shown)}]"
 
 
-def state_names(names: Any, size: int, argument: str) -> tuple[Name, ...]:
+def state_names(names: Iterable[Key] | None, size: int, argument: str) -> tuple[Key | int, ...]:
     """Distinct names for `size` states; by default their numbers."""
     if names is None:
         return tuple(range(size))

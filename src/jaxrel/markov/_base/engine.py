@@ -1,13 +1,13 @@
-"""The choice between the dense engine, whose time grows as states³ · log(u·t), and the sparse
-one, whose time grows as transitions · u·t.
+"""The choice between two engines, and the sizes past which each refuses.
 
-The sizes past which work is refused.
+The dense engine (scaling and squaring) takes a time of states³ · log(u·t), where u is the
+uniformization rate. The sparse one (uniformization) takes transitions · u·t.
 """
 
 import dataclasses
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -17,7 +17,7 @@ from jaxrel import _checks
 from jaxrel._numerics import arrays_for, batch_max
 from jaxrel._numerics.sparse import expected_steps
 from jaxrel._precision import real_dtype
-from jaxrel._pytree import Pytree, static
+from jaxrel._types import PyTree
 
 MAX_LIKELIHOOD_STATES = 200
 MAX_DENSE_STATES = 2_000
@@ -96,7 +96,7 @@ class Route(NamedTuple):
     def run(
         self,
         times: Array,
-        fastest: Callable[[], Array],
+        uniformization_rate: Callable[[], Array],
         dense: Callable[[], Array],
         sparse: Callable[[int], Array],
     ) -> Array:
@@ -104,14 +104,14 @@ class Route(NamedTuple):
             return dense()
         if not self.dense:
             return sparse(self.sparse_steps)
-        jumps = fastest() * arrays_for(times).nanmax(times, initial=0)
+        jumps = uniformization_rate() * arrays_for(times).nanmax(times, initial=0)
         if not _checks.is_traced(jumps):
             too_long = expected_steps(jumps) > self.sparse_steps
             return dense() if too_long else sparse(2 * self.sparse_steps)
         too_long = batch_max(expected_steps(lax.stop_gradient(jumps)) > self.sparse_steps)
         return lax.cond(too_long, dense, lambda: sparse(2 * self.sparse_steps))
 
-    def explain_refusal(self, result: Any, jumps: Callable[[], float]) -> None:
+    def explain_refusal(self, result: PyTree, jumps: Callable[[], Array | float]) -> None:
         """For concrete input, say why the sparse engine did not start, if it gave NaN for that."""
         first = jax.tree.leaves(result)[0]
         if self.dense or not (_checks.is_traced(first) or np.isnan(first).any()):
@@ -168,21 +168,3 @@ class Engine:
         require_sparse(states * terms, entries)
         affordable = int(MAX_SPARSE_WORK / (entries + _SPARSE_STEP / _SPARSE_ENTRY))
         return Route(False, self.max_steps or min(affordable, accurate))
-
-
-class WithEngine(Pytree):
-    """A model that either engine can solve."""
-
-    _engine: Engine = static()
-
-    def with_engine(self, engine: str | None = None, *, max_steps: int | None = None) -> Self:
-        """The same model, with its engine chosen.
-
-        Args:
-            engine: "dense" (time ∝ states³ · log(u·t), where u is the fastest exit rate),
-                "sparse" (time ∝ transitions · u·t), or "auto" for the cheaper.
-            max_steps: replaces the limit on the steps of the sparse engine, about u·t.
-
-        What is not given stays as it is.
-        """
-        return self._with(_engine=self._engine.changed(engine, max_steps))

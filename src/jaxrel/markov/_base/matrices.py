@@ -3,20 +3,25 @@
 import functools
 import operator
 from collections.abc import Sequence
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from scipy.sparse import csgraph
 
 from jaxrel import _checks
 from jaxrel._checks import Place, is_traced
 from jaxrel._numerics import arrays_for, reachable, with_sink
+from jaxrel._types import AnyArray, SameArray
+
+Entry = tuple[int | slice | tuple[int | slice, ...], ArrayLike]
+"""An index into an array, and the value there."""
 
 
-def assemble(shape: tuple[int, ...], entries: Sequence[tuple[Any, Any]]) -> Any:
+def assemble(shape: tuple[int, ...], entries: Sequence[Entry]) -> Array:
     """An array of zeros with each (index, value) of `entries` set."""
     array = np.zeros(shape)
     traced = [(index, value) for index, value in entries if is_traced(value)]
@@ -24,7 +29,7 @@ def assemble(shape: tuple[int, ...], entries: Sequence[tuple[Any, Any]]) -> Any:
         if not is_traced(value):
             array[index] = value
     if not traced:
-        return array
+        return cast(Array, array)
     positions = np.arange(array.size).reshape(shape)
     where = np.concatenate([np.ravel(positions[index]) for index, _ in traced])
     return _fill(array, where, [value for _, value in traced])
@@ -37,18 +42,18 @@ def _fill(array: Array, where: Array, values: list[Array]) -> Array:
     return filled.reshape(array.shape)
 
 
-def off_diagonal(matrix: Any) -> Any:
+def off_diagonal(matrix: SameArray) -> SameArray:
     return arrays_for(matrix).where(np.eye(len(matrix), dtype=bool), 0, matrix)
 
 
-def square_matrix(value: Any, name: str, meaning: str) -> Any:
+def square_matrix(value: object, name: str, meaning: str) -> Array:
     matrix = _checks.as_real(value, name)
     size = matrix.shape[-1] if matrix.ndim else 1
     _checks.require_shape(matrix, (size, size), name, f"a row and a column for each {meaning}")
     return matrix
 
 
-def without_diagonal(matrix: Any, name: str, other_exits: Any = 0.0) -> Any:
+def without_diagonal(matrix: Array, name: str, other_exits: Array | float = 0.0) -> Array:
     """The rates of a matrix whose diagonal is 0 or minus the exit rate."""
     if is_traced(matrix):
         return matrix  # the diagonal is dropped where the matrix is used
@@ -59,7 +64,7 @@ def without_diagonal(matrix: Any, name: str, other_exits: Any = 0.0) -> Any:
     return rates
 
 
-def require_diagonal(diagonal: np.ndarray, exits: np.ndarray, name: str) -> None:
+def require_diagonal(diagonal: AnyArray, exits: AnyArray, name: str) -> None:
     _checks.require(
         (diagonal == 0) | np.isclose(diagonal, -exits, rtol=1e-5, atol=0),
         diagonal,
@@ -69,7 +74,7 @@ def require_diagonal(diagonal: np.ndarray, exits: np.ndarray, name: str) -> None
     )
 
 
-def require_way_out(rates: Any, exits: Any, place: Place, remedy: str) -> None:
+def require_way_out(rates: Array, exits: Array, place: Place, remedy: str) -> None:
     """Refuse states from which no path leads to a positive entry of `exits`."""
     if is_traced(rates, exits) or (exits > 0).all():
         return
@@ -78,16 +83,16 @@ def require_way_out(rates: Any, exits: Any, place: Place, remedy: str) -> None:
         raise ValueError(f"{words} never ends: {remedy}")
 
 
-def _never_ending(rates: np.ndarray, exits: np.ndarray) -> np.ndarray:
+def _never_ending(rates: Array, exits: Array) -> np.ndarray:
     graph = np.pad(np.column_stack([rates, exits]), ((0, 1), (0, 0))) > 0
     ending = csgraph.breadth_first_order(graph.T, len(rates), return_predecessors=False)
     return np.setdiff1d(np.arange(len(rates)), ending)
 
 
-def has_way_out(rates: Any, exits: Any) -> Any:
+def has_way_out(rates: Array, exits: Array) -> Array:
     """Whether `require_way_out` would pass, for traced arrays too."""
     if not is_traced(rates, exits):
-        return (exits > 0).all() or np.bool_(not len(_never_ending(rates, exits)))
+        return cast(Array, (exits > 0).all() or np.bool_(not len(_never_ending(rates, exits))))
     return reachable(with_sink(rates, exits))[:, -1].all()
 
 
@@ -95,6 +100,6 @@ def all_true(*conditions: Array) -> Array:
     return functools.reduce(operator.and_, (condition.all() for condition in conditions))
 
 
-def possible_entries(matrix: Any) -> np.ndarray:
+def possible_entries(matrix: AnyArray) -> np.ndarray:
     """Where a concrete array is not 0, or everywhere in a traced one."""
     return np.ones(matrix.shape, bool) if is_traced(matrix) else np.asarray(matrix) != 0

@@ -1,7 +1,7 @@
 """Where a chain is at a time, and has been up to it, on either engine."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 
@@ -12,65 +12,66 @@ from jaxrel.markov._base.engine import Route
 
 
 class Generator(NamedTuple):
-    """A chain in both forms, each built only if its engine may run.
-
-    In the methods, `constant` says that no derivative is taken in the times.
-    """
+    """A chain in both forms, each built only if its engine may run."""
 
     matrix: Callable[[], Array]
     entries: Callable[[], tuple[Pattern, Array]]
-    fastest: Callable[[], Array]
+    uniformization_rate: Callable[[], Array]
     start: Array
     route: Route
+    constant_times: bool  # whether no derivative is taken in them
 
     def _dense(
-        self, readout: Readout, column: Array | None, own: tuple[Array, ...], *when: Any
+        self, readout: Readout, column: Array | None, own: tuple[Array, ...], times: Array
     ) -> Array:
         column = arrays_for(self.start).zeros_like(self.start) if column is None else column
         inputs = (self.matrix(), column, self.start, *own)
-        return transient(BlockToeplitz(len(self.start), 1, counts=False), readout, inputs, *when)
+        exponential = BlockToeplitz(len(self.start), 1, counts=False)
+        return transient(exponential, readout, inputs, times, self.constant_times)
 
-    def _sparse(self, times: Array, max_steps: int, **options: Any) -> Array:
-        return observe(*self.entries(), self.start, times, max_steps=max_steps, **options)
+    def _sparse(
+        self, times: Array, steps: int, weights: Array | None = None, integrate: bool = False
+    ) -> Array:
+        chain = *self.entries(), self.start
+        return observe(*chain, times, weights=weights, integrate=integrate, max_steps=steps)
 
-    def distribution(self, times: Array, constant: bool) -> Array:
-        return self.route.run(
+    def _run(
+        self, times: Array, dense: Callable[[], Array], sparse: Callable[[int], Array]
+    ) -> Array:
+        return self.route.run(times, self.uniformization_rate, dense, sparse)
+
+    def distribution(self, times: Array) -> Array:
+        return self._run(
             times,
-            self.fastest,
-            lambda: self._dense(Entries(0, len(self.start)), None, (), times, constant),
+            lambda: self._dense(Entries(0, len(self.start)), None, (), times),
             lambda steps: _normalised(self._sparse(times, steps)),
         )
 
-    def probability(self, states: Array, times: Array, constant: bool) -> Array:
+    def probability(self, states: Array, times: Array) -> Array:
         def sparse(steps: int) -> Array:
-            both = self._sparse(
-                times, steps, weights=arrays_for(states).stack([states, 1 - states])
-            )
+            both = self._sparse(times, steps, arrays_for(states).stack([states, 1 - states]))
             return expm.share(both[..., :1], both[..., 1:])
 
         readout = Mean(len(states), indicator=True)
-        return self.route.run(
+        return self._run(
             times,
-            self.fastest,
-            lambda: self._dense(readout, None, (states,), times, constant),
+            lambda: self._dense(readout, None, (states,), times),
             sparse,
         )[..., 0]
 
-    def mean(self, rewards: Array, times: Array, constant: bool) -> Array:
-        return self.route.run(
+    def mean(self, rewards: Array, times: Array) -> Array:
+        return self._run(
             times,
-            self.fastest,
-            lambda: self._dense(Mean(len(rewards)), None, (rewards,), times, constant),
-            lambda steps: self._sparse(times, steps, weights=rewards[None]),
+            lambda: self._dense(Mean(len(rewards)), None, (rewards,), times),
+            lambda steps: self._sparse(times, steps, rewards[None]),
         )[..., 0]
 
-    def integral(self, rewards: Array, times: Array, constant: bool) -> Array:
+    def integral(self, rewards: Array, times: Array) -> Array:
         size = len(rewards)
-        return self.route.run(
+        return self._run(
             times,
-            self.fastest,
-            lambda: self._dense(Entries(size, size + 1), rewards, (), times, constant),
-            lambda steps: self._sparse(times, steps, weights=rewards[None], integrate=True),
+            lambda: self._dense(Entries(size, size + 1), rewards, (), times),
+            lambda steps: self._sparse(times, steps, rewards[None], integrate=True),
         )[..., 0]
 
     def times_in_states(self, times: Array) -> Array:
@@ -84,9 +85,8 @@ class Generator(NamedTuple):
             slopes = solve(total, points, gradient=True)
             return slopes[:, size**2 : size**2 + size].reshape(*times.shape, size)
 
-        return self.route.run(
+        return self._run(
             times,
-            self.fastest,
             dense,
             lambda steps: self._sparse(times, steps, integrate=True),
         )

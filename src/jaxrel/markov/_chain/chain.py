@@ -1,29 +1,24 @@
-"""A continuous-time Markov chain.
-
-The measures of a `Chain`.
-
-Independent chains side by side, as one chain.
-"""
+"""A continuous-time Markov chain (CTMC) with labels and rewards, and its measures."""
 
 import functools
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, Self
+from typing import Self, cast
 
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from jaxrel import _checks
 from jaxrel._checks import is_one, is_traced
 from jaxrel._display import model_html
 from jaxrel._numerics import arrays_for
 from jaxrel._numerics.sparse import Classes, Pattern
-from jaxrel._pytree import static
+from jaxrel._pytree import Pytree, static
+from jaxrel._types import AnyArray, Numbers
 from jaxrel.markov._base import (
     MAX_DENSE_STATES,
     Engine,
-    WithEngine,
+    Key,
     as_times,
     fits_dense,
     listed,
@@ -33,144 +28,59 @@ from jaxrel.markov._base import (
     require_sparse,
 )
 from jaxrel.markov._chain import inputs, solvers
-from jaxrel.markov._chain.inputs import Transitions
-from jaxrel.markov._chain.state_space import StateSpace
+from jaxrel.markov._chain.inputs import Rates, StateValues, Transitions
+from jaxrel.markov._chain.state_space import States, StateSpace
 
-# Elimination is exact for any stiffness, and up to here it takes a second or two.
+# GTH elimination is exact for any stiffness, and up to here it takes a second or two.
 _ELIMINATED_STATES = 1_000
+# In a composition, a part with more states than this gets no label for each of them.
+_LABELLED_STATES = 64
 
 
-class ChainMeasures(WithEngine):
-    """In the formulas X(t) is the state, α the start and Q the generator.
+class Chain(Pytree):
+    """A continuous-time Markov chain, from two states to millions.
 
-    `states` is a label, the name of a state, a list of either, or a boolean mask. A `reward` is
-    the name of one of the chain's, a dict by state or label, or a vector. `t` has any shape.
+    In the formulas X(t) is the state, α the start and Q the generator. A measure's `states` is a
+    label, the name of a state, a list of either, or a boolean mask. Its `reward` is the name of
+    one of the chain's, a dict by state or label, or a vector. Its `t` holds finite times ≥ 0, of
+    any shape, in hours if the rates are per hour.
+
+    Args:
+        rates: A dict of rates by (source, target), a square array, or a SciPy sparse matrix, per
+            unit of time. A diagonal is 0 or minus the exit rate; it is always derived.
+        start: A state, a dict of probabilities by state, or a vector of them.
+        labels: Named sets of states, each a list of names or a boolean mask.
+        rewards: Named rewards, each a dict by state or label, or a vector.
+        states: The names of the states, in order. By default those of a dict come in order of
+            first mention, and those of a matrix are numbered from 0.
+
+    The field `rates` lists the transitions, in the order of `sources` and `targets`. So does
+    the gradient of a measure with respect to the chain.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.markov import Chain
+        >>> pump = Chain({("up", "down"): 0.25, ("down", "up"): 1.0}, start="up")
+        >>> print(pump.probability("down", [1.0, 100.0]).round(4))
+        [0.1427 0.2   ]
+        >>> print(f"{pump.accumulated_reward({'down': 500.0}, 100.0):.0f}")
+        9920
     """
 
     rates: Array
     start: Array
     rewards: dict[str, Array]
+    _engine: Engine = static()
     _pattern: Pattern = static()
     _space: StateSpace = static()
 
-    def distribution(self, t: ArrayLike) -> Array:
-        """α · exp(tQ), of shape (*t.shape, size)."""
-        return self._over_time("distribution", np.zeros(0), t)
-
-    def probability(self, states: Any, t: ArrayLike) -> Array:
-        """P(X(t) ∈ states), of the shape of `t`, to full relative accuracy."""
-        return self._over_time("probability", self._mask(states), t)
-
-    def reach_probability(self, states: Any, t: ArrayLike) -> Array:
-        """The probability of having been in `states` at some time in [0, t]."""
-        return self._over_time("reach", self._mask(states), t)
-
-    def time_in(self, states: Any, t: ArrayLike) -> Array:
-        """The expected time spent in `states` during [0, t]."""
-        return self._over_time("integral", self._mask(states), t)
-
-    def expected_reward(self, reward: Any, t: ArrayLike) -> Array:
-        """E[reward(X(t))], the instantaneous reward."""
-        return self._over_time("mean", self._reward(reward), t)
-
-    def accumulated_reward(self, reward: Any, t: ArrayLike) -> Array:
-        """The integral of `expected_reward` over [0, t], in units of reward × time."""
-        return self._over_time("integral", self._reward(reward), t)
-
-    def long_run_distribution(self) -> Array:
-        """lim α · exp(tQ), of shape (size,). In a reducible chain it depends on the start."""
-        return self._long_run("distribution", np.zeros(0))
-
-    def long_run_probability(self, states: Any) -> Array:
-        """The limit of `probability`."""
-        return self._long_run("probability", self._mask(states))
-
-    def long_run_reward(self, reward: Any) -> Array:
-        """The limit of `expected_reward`."""
-        return self._long_run("mean", self._reward(reward))
-
-    def mean_time_to(self, states: Any) -> Array:
-        """The mean time until `states` is first entered; ∞ if that may never happen."""
-        goal = self._mask(states)
-        return self._settled(solvers.mean_time_to, goal, ~goal[self._pattern.sources])
-
-    def _mask(self, states: Any) -> np.ndarray:
-        return self._space.mask(states, "states")
-
-    def _reward(self, reward: Any) -> Any:
-        if isinstance(reward, str):
-            _checks.require_known(reward, self.rewards, "reward", "reward")
-            return self.rewards[reward]
-        return inputs.reward_vector(reward, self._space, "reward")
-
-    def _over_time(self, measure: str, weights: Any, t: ArrayLike) -> Array:
-        require_single(self)
-        times, pattern = as_times(t), self._pattern
-        route = self._engine.route(pattern.size, 1, lambda: len(pattern.sources))
-        arrays = self.rates, self.start, weights, times
-        result = solvers.over_time(measure, pattern, route, not is_traced(times), *arrays)
-        if not is_traced(self.rates, times):
-            absorbing = weights if measure == "reach" else None
-            route.explain_refusal(result, lambda: self._fastest(absorbing) * times.max(initial=0))
-        return result
-
-    def _fastest(self, absorbing: np.ndarray | None) -> float:
-        exits = self._pattern.row_sums(np.asarray(self.rates))
-        return float((exits if absorbing is None else exits[~absorbing]).max(initial=0))
-
-    def _long_run(self, measure: str, weights: Any) -> Array:
-        return self._settled(functools.partial(solvers.long_run, measure), weights, True)
-
-    def _settled(self, solve: Callable[..., Array], weights: Any, moving: Any) -> Array:
-        """A measure without a time. `moving` marks the transitions that can happen."""
-        require_single(self)
-        pattern, engine, arrays = (
-            self._pattern,
-            self._engine.name,
-            (self.rates, self.start, weights),
-        )
-        if engine == "dense" or (engine == "auto" and pattern.size <= _ELIMINATED_STATES):
-            require_dense(pattern.size, 1, "the dense engine")
-            return solve(pattern, None, *arrays)
-        result = solve(pattern, Classes(pattern, possible_entries(self.rates) & moving), *arrays)
-        if is_traced(result) or not np.isnan(result).any():
-            return result
-        # A chain that was rebuilt as a pytree has skipped these checks.
-        inputs.rate_vector(self.rates, pattern)
-        _checks.require_distribution(np.asarray(self.start), "start")
-        if engine == "auto" and fits_dense(pattern.size):
-            return solve(pattern, None, *arrays)
-        raise RuntimeError(
-            "The iterative solver did not converge to a result it can vouch for. The chain mixes "
-            "too slowly: it has groups of states that it only very rarely moves between, or a "
-            'very long line of them. Use with_engine("dense"), which is exact up to '
-            f"{MAX_DENSE_STATES:,} states, or merge states."
-        )
-
-
-class Chain(ChainMeasures):
-    """A continuous-time Markov chain, from two states to millions.
-
-    Args:
-        rates: a dict of rates by (source, target), a square array, or a SciPy sparse matrix, per
-            unit of time. A diagonal is 0 or minus the exit rate; it is always derived.
-        start: a state, a dict of probabilities by state, or a vector of them.
-        labels: named sets of states, each a list of names or a boolean mask.
-        rewards: named rewards, each a dict by state or label, or a vector.
-        states: the names of the states, in order. By default those of a dict come in order of
-            first mention, and those of a matrix are numbered from 0.
-
-    The field `rates` lists the transitions, in the order of `sources` and `targets`. So does
-    the gradient of a measure with respect to the chain.
-    """
-
     def __init__(
         self,
-        rates: Any,
-        start: Any,
+        rates: Rates[Key],
+        start: Hashable | StateValues[Key],
         *,
-        labels: Mapping[str, Any] | None = None,
-        rewards: Mapping[str, Any] | None = None,
+        labels: Mapping[str, States] | None = None,
+        rewards: Mapping[str, StateValues[Key]] | None = None,
         states: Sequence[Hashable] | None = None,
     ) -> None:
         self._fill(inputs.from_any(rates, start, states), start, labels, rewards)
@@ -178,20 +88,35 @@ class Chain(ChainMeasures):
     @classmethod
     def from_indices(
         cls,
-        sources: Any,
-        targets: Any,
-        rates: Any,
-        start: Any,
+        sources: Numbers,
+        targets: Numbers,
+        rates: Numbers,
+        start: Hashable | StateValues[Key],
         *,
         size: int | None = None,
-        labels: Mapping[str, Any] | None = None,
-        rewards: Mapping[str, Any] | None = None,
+        labels: Mapping[str, States] | None = None,
+        rewards: Mapping[str, StateValues[Key]] | None = None,
         states: Sequence[Hashable] | None = None,
     ) -> Self:
         """The chain that moves from `sources[i]` to `targets[i]` at `rates[i]`.
 
         Only `rates`, `start` and the rewards may be traced. Repeated entries add up, and
-        self-loops have no effect. `size` defaults to the highest state mentioned, plus 1.
+        self-loops have no effect. The other arguments are those of `Chain`.
+
+        Args:
+            sources: Numbers of states, from 0, shape (transitions,).
+            targets: The same.
+            rates: Per unit of time, shape (transitions,).
+            size: The number of states; by default the highest one mentioned, plus 1.
+
+        Returns:
+            A chain whose `rates` are in the order given.
+
+        Examples:
+            >>> import jax; jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel.markov import Chain
+            >>> Chain.from_indices([0, 1, 2], [1, 2, 0], [0.3, 0.2, 0.1], start=0)
+            Chain(3 states, 3 transitions, labels=[], rewards=[])
         """
         size = len(states) if size is None and states is not None else size
         transitions = inputs.from_indices(sources, targets, rates, size)
@@ -201,20 +126,37 @@ class Chain(ChainMeasures):
 
     @classmethod
     def compose(cls, parts: Mapping[str, "Chain"]) -> Self:
-        """Independent chains, running side by side.
+        """Independent chains, running side by side: Q is the Kronecker sum Q₁ ⊕ Q₂ ⊕ ….
 
         A state is a tuple of the parts' states, the last part varying fastest. Each label of a
         part, and each state of a part of up to 64, becomes a label "part.name". Rewards of one
         name add up.
+
+        Returns:
+            A chain whose size is the product of the parts' sizes.
+
+        Examples:
+            >>> import jax; jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel.markov import Chain
+            >>> pump = Chain({("up", "down"): 0.25, ("down", "up"): 1.0}, start="up")
+            >>> pair = Chain.compose({"main": pump, "spare": pump})
+            >>> print(f"{pair.probability(('down', 'down'), 100.0):.3f}")
+            0.040
         """
         if not isinstance(parts, Mapping) or not parts:
             raise TypeError('compose takes a dict of chains by name, such as {"pump": chain}.')
         for name, part in parts.items():
             if not isinstance(part, Chain):
                 raise TypeError(f"parts[{name!r}] is {part!r}, not a Chain.")
-        return cls._unchecked(**composed(parts), _engine=Engine())
+        return cls._unchecked(**_composed(parts), _engine=Engine())
 
-    def _fill(self, transitions: Transitions, start: Any, labels: Any, rewards: Any) -> None:
+    def _fill(
+        self,
+        transitions: Transitions,
+        start: Hashable | StateValues[Key],
+        labels: Mapping[str, States] | None,
+        rewards: Mapping[str, StateValues[Key]] | None,
+    ) -> None:
         space = StateSpace((transitions.names,), {}).labelled(labels or {})
         self._set(
             _pattern=transitions.pattern,
@@ -238,38 +180,205 @@ class Chain(ChainMeasures):
 
     @property
     def sources(self) -> np.ndarray:
-        """The number of the state that each transition leaves."""
+        """The number of the state that each transition leaves, shape (transitions,)."""
         return self._pattern.sources
 
     @property
     def targets(self) -> np.ndarray:
-        """The number of the state that each transition enters."""
+        """The number of the state that each transition enters, shape (transitions,)."""
         return self._pattern.targets
 
     @property
     def labels(self) -> dict[str, np.ndarray]:
-        """The boolean mask of each label."""
+        """The boolean mask of each label, shape (size,)."""
         return dict(self._space.labels)
 
-    def with_rates(self, rates: Any) -> Self:
-        """The same chain with other `rates`, in the order of `sources`. They may be traced."""
+    def with_rates(self, rates: Numbers) -> Self:
+        """A new chain with other `rates`, per unit of time and in the order of `sources`.
+
+        They may be traced, so this is the way to differentiate or sweep a large chain.
+        """
         return self._with(rates=inputs.rate_vector(rates, self._pattern))
 
-    def with_start(self, start: Any) -> Self:
-        """The same chain with another start."""
+    def with_start(self, start: Hashable | StateValues[Key]) -> Self:
+        """A new chain with another start: a state, a dict of probabilities, or a vector."""
         return self._with(start=inputs.start_vector(start, self._space))
 
-    def with_labels(self, labels: Mapping[str, Any]) -> Self:
-        """The same chain with these labels added or replaced."""
+    def with_labels(self, labels: Mapping[str, States]) -> Self:
+        """A new chain with these labels added or replaced."""
         return self._with(_space=self._space.labelled(labels))
 
-    def with_rewards(self, rewards: Mapping[str, Any]) -> Self:
-        """The same chain with these rewards added or replaced."""
+    def with_rewards(self, rewards: Mapping[str, StateValues[Key]]) -> Self:
+        """A new chain with these rewards added or replaced."""
         vectors = {
             name: inputs.reward_vector(reward, self._space, f"rewards[{name!r}]")
             for name, reward in rewards.items()
         }
         return self._with(rewards=self.rewards | vectors)
+
+    def with_engine(self, engine: str | None = None, *, max_steps: int | None = None) -> Self:
+        """The same chain, with the engine that solves it chosen.
+
+        Args:
+            engine: "dense" (scaling and squaring, and GTH elimination in the long run), "sparse"
+                (uniformization, and GMRES in the long run), or "auto" for the cheaper.
+            max_steps: Replaces the limit on the steps of uniformization, about t times the
+                fastest exit rate.
+
+        Returns:
+            A new chain. What is not given stays as it is.
+        """
+        return self._with(_engine=self._engine.changed(engine, max_steps))
+
+    def distribution(self, t: Numbers) -> Array:
+        """The probability of each state at time `t`, α · exp(tQ).
+
+        Returns:
+            Probabilities, of shape (*t.shape, size).
+        """
+        return self._over_time("distribution", np.zeros(0), t)
+
+    def probability(self, states: States, t: Numbers) -> Array:
+        """The probability of being in `states` at time `t`, P(X(t) ∈ states).
+
+        Returns:
+            Probabilities, of the shape of `t`, to full relative accuracy.
+        """
+        return self._over_time("probability", self._mask(states), t)
+
+    def reach_probability(self, states: States, t: Numbers) -> Array:
+        """The probability of having been in `states` by time `t`: P(∃ s ≤ t: X(s) ∈ states).
+
+        Returns:
+            Probabilities, of the shape of `t`, to full relative accuracy.
+
+        Examples:
+            >>> import jax; jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel.markov import Chain
+            >>> pump = Chain({("up", "down"): 0.25, ("down", "up"): 1.0}, start="up")
+            >>> print(f"{pump.reach_probability('down', 4.0):.4f}")
+            0.6321
+        """
+        return self._over_time("reach", self._mask(states), t)
+
+    def time_in(self, states: States, t: Numbers) -> Array:
+        """The expected time spent in `states` by time `t`, ∫₀ᵗ P(X(s) ∈ states) ds.
+
+        Returns:
+            Times, of the shape and the unit of `t`.
+        """
+        return self._over_time("integral", self._mask(states), t)
+
+    def expected_reward(self, reward: str | StateValues[Key], t: Numbers) -> Array:
+        """The instantaneous reward at time `t`, E[r(X(t))] = α · exp(tQ) · r.
+
+        Returns:
+            Values in the unit of the reward, of the shape of `t`.
+        """
+        return self._over_time("mean", self._reward(reward), t)
+
+    def accumulated_reward(self, reward: str | StateValues[Key], t: Numbers) -> Array:
+        """The reward earned by time `t`, ∫₀ᵗ α · exp(sQ) · r ds.
+
+        Returns:
+            Values in units of reward × time, of the shape of `t`.
+        """
+        return self._over_time("integral", self._reward(reward), t)
+
+    def long_run_distribution(self) -> Array:
+        """The limiting distribution π = lim α · exp(tQ). In a reducible chain it depends on α.
+
+        Returns:
+            Probabilities, of shape (size,).
+
+        Raises:
+            RuntimeError: If the iterative solver of a large chain cannot vouch for its result.
+                A traced chain then gives NaN. So it is with every measure that takes no time.
+
+        References:
+            W. K. Grassmann, M. I. Taksar and D. P. Heyman (1985). Regenerative analysis and
+            steady state distributions for Markov chains. Operations Research 33(5), 1107–1116.
+            https://doi.org/10.1287/opre.33.5.1107
+        """
+        return self._long_run("distribution", np.zeros(0))
+
+    def long_run_probability(self, states: States) -> Array:
+        """The share of time spent in `states` in the long run, Σ πᵢ over them.
+
+        Returns:
+            A scalar probability, to full relative accuracy.
+        """
+        return self._long_run("probability", self._mask(states))
+
+    def long_run_reward(self, reward: str | StateValues[Key]) -> Array:
+        """The limit of `expected_reward`, π · r.
+
+        Returns:
+            A scalar in the unit of the reward.
+        """
+        return self._long_run("mean", self._reward(reward))
+
+    def mean_time_to(self, states: States) -> Array:
+        """The mean hitting time of `states`, α · (−Q̃)⁻¹ · 1, where Q̃ is Q on the other states.
+
+        Returns:
+            A scalar in the time unit of the rates; ∞ if the states may never be entered.
+        """
+        goal = self._mask(states)
+        return self._timeless(solvers.mean_time_to, goal, ~goal[self._pattern.sources])
+
+    def _mask(self, states: States) -> np.ndarray:
+        return self._space.mask(states, "states")
+
+    def _reward(self, reward: str | StateValues[Key]) -> Array:
+        if isinstance(reward, str):
+            _checks.require_known(reward, self.rewards, "reward", "reward")
+            return self.rewards[reward]
+        return inputs.reward_vector(reward, self._space, "reward")
+
+    def _over_time(self, measure: str, weights: AnyArray, t: Numbers) -> Array:
+        require_single(self)
+        times, pattern = as_times(t), self._pattern
+        route = self._engine.route(pattern.size, 1, lambda: len(pattern.sources))
+        arrays = self.rates, self.start, cast(Array, weights), times
+        result = solvers.over_time(measure, pattern, route, not is_traced(times), *arrays)
+        if not is_traced(self.rates, times):
+            absorbing = np.asarray(weights) if measure == "reach" else None
+            latest = float(times.max(initial=0))
+            route.explain_refusal(result, lambda: self._uniformization_rate(absorbing) * latest)
+        return result
+
+    def _uniformization_rate(self, absorbing: np.ndarray | None) -> float:
+        exits = self._pattern.row_sums(np.asarray(self.rates))
+        return float((exits if absorbing is None else exits[~absorbing]).max(initial=0))
+
+    def _long_run(self, measure: str, weights: AnyArray) -> Array:
+        return self._timeless(functools.partial(solvers.long_run, measure), weights, True)
+
+    def _timeless(
+        self, solve: Callable[..., Array], weights: AnyArray, moving: np.ndarray | bool
+    ) -> Array:
+        """A measure without a time. `moving` marks the transitions that can happen."""
+        require_single(self)
+        pattern, engine = self._pattern, self._engine.name
+        arrays = self.rates, self.start, weights
+        if engine == "dense" or (engine == "auto" and pattern.size <= _ELIMINATED_STATES):
+            require_dense(pattern.size, 1, "the dense engine")
+            return solve(pattern, None, *arrays)
+        result = solve(pattern, Classes(pattern, possible_entries(self.rates) & moving), *arrays)
+        if is_traced(result) or not np.isnan(result).any():
+            return result
+        # A chain that was rebuilt as a pytree has skipped these checks.
+        inputs.rate_vector(self.rates, pattern)
+        _checks.require_distribution(np.asarray(self.start), "start")
+        if engine == "auto" and fits_dense(pattern.size):
+            return solve(pattern, None, *arrays)
+        raise RuntimeError(
+            "The iterative solver did not converge to a result it can vouch for. The chain mixes "
+            "too slowly: it has groups of states that it only very rarely moves between, or a "
+            'very long line of them. Use with_engine("dense"), which is exact up to '
+            f"{MAX_DENSE_STATES:,} states, or merge states."
+        )
 
     def __repr__(self) -> str:
         return (
@@ -286,17 +395,13 @@ class Chain(ChainMeasures):
         return model_html(self, "state", self.states, start=self.start, exit_rate=exits)
 
 
-# A part with more states than this gets no label for each of them.
-_LABELLED_STATES = 64
-
-
-def _normalised(start: Any) -> Any:
+def _normalised(start: Array) -> Array:
     """Sums that are only nearly 1 would add up their errors. A bad traced one stays bad."""
     total = start.sum()
     return start / arrays_for(start).where(is_one(total), total, np.nan)
 
 
-def composed(parts: Mapping[str, "Chain"]) -> dict[str, Any]:
+def _composed(parts: Mapping[str, "Chain"]) -> dict[str, object]:
     """The fields of the product chain. Its generator is the Kronecker sum of the parts'."""
     sizes = [part.size for part in parts.values()]
     size = math.prod(sizes)
@@ -304,7 +409,7 @@ def composed(parts: Mapping[str, "Chain"]) -> dict[str, Any]:
     numbers = np.arange(size, dtype=np.int32)
     sources, targets, rates = [], [], []
     labels: dict[str, np.ndarray] = {}
-    rewards: dict[str, Any] = {}
+    rewards: dict[str, Array] = {}
     for axis, (name, part) in enumerate(parts.items()):
         # Row s lists the states of the whole in which this part is in its state s.
         by_part = numbers.reshape(math.prod(sizes[:axis]), part.size, -1)

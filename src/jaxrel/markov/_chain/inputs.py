@@ -1,15 +1,19 @@
 """The forms in which a chain can be given, checked and reduced to a list of transitions."""
 
-from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 from scipy import sparse
 
 from jaxrel import _checks
 from jaxrel._checks import as_real, is_traced
 from jaxrel._numerics.sparse import Pattern
+from jaxrel._types import Numbers
 from jaxrel.markov._base import (
+    Key,
     as_number,
     as_pair,
     assemble,
@@ -22,7 +26,11 @@ from jaxrel.markov._base import (
     state_names,
     without_diagonal,
 )
-from jaxrel.markov._chain.state_space import StateSpace
+from jaxrel.markov._chain.state_space import StateSpace, unboxed
+
+Rates: TypeAlias = Mapping[tuple[Key, Key], ArrayLike] | Numbers | sparse.sparray | sparse.spmatrix
+StateValues: TypeAlias = Mapping[Key, ArrayLike] | Numbers
+"""A number for each state."""
 
 # Up to this size a matrix keeps its zeros as transitions, so that they have a gradient.
 _KEEP_ZEROS = 64
@@ -30,28 +38,31 @@ _KEEP_ZEROS = 64
 
 class Transitions(NamedTuple):
     pattern: Pattern
-    rates: Any
+    rates: Array
     names: Sequence[Hashable]
 
 
-def from_any(rates: Any, start: Any, states: Any) -> Transitions:
+def from_any(rates: Rates[Key], start: object, states: Iterable[Hashable] | None) -> Transitions:
     if isinstance(rates, Mapping):
         return _from_names(rates, start, states)
     transitions = _from_sparse(rates) if sparse.issparse(rates) else _from_dense(rates)
     return named(transitions, states)
 
 
-def named(transitions: Transitions, states: Any) -> Transitions:
+def named(transitions: Transitions, states: Iterable[Hashable] | None) -> Transitions:
     if states is None:
         return transitions
     size = transitions.pattern.size
     return transitions._replace(names=state_names(states, size, "states"))
 
 
-def _from_names(rates: Mapping[Any, Any], start: Any, states: Any) -> Transitions:
+def _from_names(
+    rates: Mapping[tuple[Key, Key], ArrayLike], start: object, states: Iterable[Hashable] | None
+) -> Transitions:
     ends = [name for key in rates for name in as_pair(key, "rates")]
     if states is None:
-        states = dict.fromkeys(ends or (start if isinstance(start, Mapping) else [start]))
+        starts = start if isinstance(start, Mapping) else [start]
+        states = dict.fromkeys(ends or starts)
     states = list(states)
     names = state_names(states, len(states), "states")
     index = {name: i for i, name in enumerate(names)}
@@ -65,7 +76,7 @@ def _from_names(rates: Mapping[Any, Any], start: Any, states: Any) -> Transition
     return Transitions(pattern, assemble((len(values),), list(enumerate(values))), names)
 
 
-def _from_dense(rates: Any) -> Transitions:
+def _from_dense(rates: object) -> Transitions:
     matrix = without_diagonal(square_matrix(rates, "rates", "state"), "rates")
     size = len(matrix)
     present = possible_entries(matrix) | (size <= _KEEP_ZEROS)
@@ -73,7 +84,7 @@ def _from_dense(rates: Any) -> Transitions:
     return from_indices(sources, targets, matrix[sources, targets], size)
 
 
-def _from_sparse(rates: Any) -> Transitions:
+def _from_sparse(rates: sparse.sparray) -> Transitions:
     size = rates.shape[-1]
     _checks.require_shape(rates, (size, size), "rates", "a row and a column for each state")
     require_sparse(size, rates.nnz)
@@ -86,7 +97,9 @@ def _from_sparse(rates: Any) -> Transitions:
     return from_indices(sources, targets, values, size)
 
 
-def from_indices(sources: Any, targets: Any, rates: Any, size: int | None) -> Transitions:
+def from_indices(
+    sources: Numbers, targets: Numbers, rates: object, size: int | None
+) -> Transitions:
     if is_traced(sources, targets):
         raise TypeError("sources and targets fix the structure of a chain, so cannot be traced.")
     sources, targets = np.asarray(sources), np.asarray(targets)
@@ -105,17 +118,16 @@ def from_indices(sources: Any, targets: Any, rates: Any, size: int | None) -> Tr
     return Transitions(pattern, rate_vector(rates, pattern), range(size))
 
 
-def rate_vector(rates: Any, pattern: Pattern) -> Any:
+def rate_vector(rates: object, pattern: Pattern) -> Array:
     sources, targets, rates = pattern.sources, pattern.targets, as_real(rates, "rates")
     _checks.require_shape(rates, sources.shape, "rates", "one entry for each transition")
     _checks.require_rates(rates, lambda i: f"rates[{i}], from {sources[i]} to {targets[i]},")
     return rates
 
 
-def start_vector(start: Any, space: StateSpace) -> Any:
+def start_vector(start: object, space: StateSpace) -> Array:
     """A state, a dict of probabilities by state, or a vector of them, as a vector."""
-    if getattr(start, "ndim", 1) == 0 and not is_traced(start):
-        start = start.item()
+    start = start if is_traced(start) else unboxed(start)
     if is_name(start) or space.find(start) is not None:
         start = {start: 1.0}
     vector = state_vector(start, space, "start", by_label=False)
@@ -123,14 +135,14 @@ def start_vector(start: Any, space: StateSpace) -> Any:
     return vector
 
 
-def reward_vector(reward: Any, space: StateSpace, name: str) -> Any:
+def reward_vector(reward: object, space: StateSpace, name: str) -> Array:
     vector = state_vector(reward, space, name, by_label=True)
     if not is_traced(vector):
         _checks.require(np.isfinite(vector), vector, name, "a reward must be finite.")
     return vector
 
 
-def state_vector(values: Any, space: StateSpace, name: str, by_label: bool) -> Any:
+def state_vector(values: object, space: StateSpace, name: str, by_label: bool) -> Array:
     """A number for each state, from a vector or a dict. Overlapping labels add up."""
     if not isinstance(values, Mapping):
         vector = as_real(values, name)

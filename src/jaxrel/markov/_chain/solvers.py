@@ -1,7 +1,5 @@
 """The compiled measures of a chain, on plain arrays."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,9 +23,8 @@ def _prepared(
     )
     ok = all_true(_checks.is_rate(rates), _checks.is_distribution(start), abs(weights) < np.inf)
     if absorbing:
-        rates = rates * (
-            1 - weights[pattern.on_device()[0] if is_traced(weights) else pattern.sources]
-        )
+        sources = pattern.on_device()[0] if is_traced(weights) else pattern.sources
+        rates = rates * (1 - weights[sources])
     return nan_unless(rates, ok), nan_unless(start / start.sum(), ok), nan_unless(weights, ok)
 
 
@@ -58,14 +55,15 @@ def over_time(
         lambda: pattern.row_sums(rates).max(),
         start,
         route,
+        constant_times,
     )
     if measure == "distribution":
-        return chain.distribution(valid_times(times), constant_times)
+        return chain.distribution(valid_times(times))
     solve = {"mean": chain.mean, "integral": chain.integral}.get(measure, chain.probability)
-    return solve(weights, valid_times(times), constant_times)
+    return solve(weights, valid_times(times))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@jax.jit(static_argnums=(0, 1, 2))
 def long_run(
     measure: str,
     pattern: Pattern,
@@ -86,7 +84,7 @@ def long_run(
     return share(mean, (shares * (1 - weights)).sum()) if measure == "probability" else mean
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@jax.jit(static_argnums=(0, 1))
 def mean_time_to(
     pattern: Pattern, classes: Classes | None, rates: Array, start: Array, goal: Array
 ) -> Array:
@@ -96,6 +94,6 @@ def mean_time_to(
         missed = (ends * (1 - goal)).sum() > 0
     else:
         times, _ = sparse.transient_times(pattern, classes, rates, start)
-        # A leak too small for the solver to resolve still makes the mean infinite.
+        # An exit rate too small for the solver to resolve still makes the mean infinite.
         missed = sparse.may_miss(pattern, rates, start, goal > 0) & ~jnp.isnan(start[0])
     return jnp.where(missed, jnp.inf, times.sum())

@@ -3,13 +3,17 @@
 import functools
 import itertools
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
 from jaxrel import _checks
 from jaxrel._checks import is_traced
 from jaxrel._numerics.sparse import Frozen
+from jaxrel._types import AnyArray
+from jaxrel.markov._base import Value
+
+States = Hashable | Iterable[Hashable] | AnyArray
+"""A label, the name of a state, several of either, or a boolean mask."""
 
 
 class StateSpace:
@@ -49,7 +53,7 @@ class StateSpace:
             for names in self.factors
         ]
 
-    def find(self, name: Any) -> int | None:
+    def find(self, name: object) -> int | None:
         """The number of the state with this name, if there is one."""
         parts = (name,) if len(self.factors) == 1 else name
         if not isinstance(parts, tuple) or len(parts) != len(self.factors):
@@ -66,7 +70,7 @@ class StateSpace:
             number = number * len(positions) + positions[part]
         return number
 
-    def number(self, name: Any, where: str, kind: str = "state") -> int:
+    def number(self, name: object, where: str, kind: str = "state") -> int:
         found = self.find(name)
         if found is None:
             some = itertools.islice(itertools.product(*self.factors), 1000)
@@ -76,16 +80,19 @@ class StateSpace:
             raise ValueError(f"{where} names {name!r}, which is not a {kind}.")
         return found
 
-    def mask(self, states: Any, where: str) -> np.ndarray:
+    def mask(self, states: States, where: str) -> np.ndarray:
         """A label, a name, several of either, or a boolean mask, as a mask."""
         if is_traced(states):
             raise TypeError(f"{where} cannot be traced. For traced weights, use a reward.")
         if isinstance(states, str) and states in self.labels:
             return self.labels[states]
         mask = np.zeros(self.size, bool)
-        states = states.item() if getattr(states, "ndim", 1) == 0 else states
-        single = isinstance(states, str) or not isinstance(states, Iterable)
-        if single or self.find(states) is not None:
+        states = unboxed(states)
+        if (
+            isinstance(states, str)
+            or not isinstance(states, Iterable)
+            or self.find(states) is not None
+        ):
             mask[self.number(states, where, "label or state")] = True
             return mask
         items = np.asarray(states) if hasattr(states, "dtype") else list(states)
@@ -105,7 +112,7 @@ class StateSpace:
                 mask[self.number(item, where, "label or state")] = True
         return mask
 
-    def labelled(self, labels: Mapping[str, Any]) -> "StateSpace":
+    def labelled(self, labels: Mapping[str, States]) -> "StateSpace":
         """With more labels, each given as anything that `mask` takes."""
         masks = dict(self.labels)
         for label, states in labels.items():
@@ -118,7 +125,12 @@ class StateSpace:
         return StateSpace(self.factors, masks)
 
 
-def _is_hashable(value: Any) -> bool:
+def unboxed(value: Value) -> Value:
+    """The Python scalar in an array of no dimensions; any other value as it is."""
+    return np.asarray(value).item() if getattr(value, "ndim", 1) == 0 else value
+
+
+def _is_hashable(value: object) -> bool:
     try:
         hash(value)
     except TypeError:
@@ -126,11 +138,11 @@ def _is_hashable(value: Any) -> bool:
     return True
 
 
-def _is_mask(items: Any) -> bool:
+def _is_mask(items: np.ndarray | list[Hashable]) -> bool:
     if isinstance(items, np.ndarray):
         return items.dtype == bool
     return bool(items) and all(isinstance(item, bool | np.bool_) for item in items)
 
 
-def _is_bit(item: Any) -> bool:
+def _is_bit(item: object) -> bool:
     return isinstance(item, int | float | np.number) and item in (0, 1)

@@ -1,6 +1,8 @@
 """Counting processes: the measures of a number of failures N(t)."""
 
-from jaxrel.markov._counting.arrival_process import FailureMeasures, FailureProcess
+from jaxrel.markov._counting.arrival_process import ArrivalProcess, FailureProcess
 from jaxrel.markov._counting.arrivals import Arrivals, Asymptote, time_in_states
-from jaxrel.markov._counting.inhomogeneous import ChangingModel, Question, Snapshot
+from jaxrel.markov._counting.history import FailureTimes
+from jaxrel.markov._counting.inhomogeneous import InhomogeneousProcess, Snapshot
 from jaxrel.markov._counting.phased import PhasedMission
+from jaxrel.markov._counting.process import Quantity, Reward

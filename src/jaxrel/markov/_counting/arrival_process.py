@@ -1,13 +1,8 @@
-"""A Markovian arrival process of failures.
-
-What every failure model shares: the step from checked arguments to compiled measures.
-
-The measures that `StructuralModel` and `FailureProcess` have in common.
-"""
+"""Counting processes with constant rates: Markovian arrival processes (MAPs)."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Hashable, Sequence
+from typing import Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,11 +17,11 @@ from jaxrel._numerics import arrays_for, host_or_jit, on_numpy
 from jaxrel._numerics.sparse import Frozen
 from jaxrel._precision import with_real_leaves
 from jaxrel._pytree import static
+from jaxrel._types import Numbers
 from jaxrel.markov._base import (
     Counts,
     Engine,
     Name,
-    WithEngine,
     all_true,
     as_number,
     as_times,
@@ -44,12 +39,16 @@ from jaxrel.markov._base import (
 )
 from jaxrel.markov._counting import arrivals, history
 from jaxrel.markov._counting.arrivals import Arrivals, Asymptote, Method
+from jaxrel.markov._counting.process import CountingProcess, Quantity, Reward
 from jaxrel.markov._phase_type import PhaseType
 
+Result = TypeVar("Result")
 
-class FailureModel(WithEngine):
-    """A model that reduces to a Markovian arrival process over its `states`."""
 
+class ArrivalProcess(CountingProcess):
+    """A model supplies `_arrivals` and `_support`. Constant rates add the long-run measures."""
+
+    _engine: Engine = static()
     states: tuple[Name, ...] = static()
 
     def _arrivals(self) -> Arrivals:
@@ -57,37 +56,53 @@ class FailureModel(WithEngine):
         raise NotImplementedError
 
     def _support(self) -> tuple[np.ndarray, np.ndarray]:
-        """Where the silent and the counted rates can be other than 0."""
+        """Where D₀ and D₁ can be other than 0."""
         raise NotImplementedError
 
-    def _at_times(self, measure: Callable[..., Any], t: Any, *options: Any, terms: int = 1) -> Any:
+    def _transient(self, times: Array, quantity: Quantity) -> Array:
+        if quantity.kind == "hazard":
+            return self._resolved(self._densely_at_times(arrivals.hazard, times), "The hazard")
+        return self._at_times(arrivals.transient, times, quantity, terms=quantity.counts.terms)
+
+    def _mission_time(self, levels: Array, counts: Counts) -> Array:
+        _checks.require_probabilities(levels, "probability")
+        require_dense(len(self.states), counts.terms, "mission_time")
+        return self._solve(arrivals.mission_time, levels, options=(counts,))
+
+    def _at_times(
+        self, measure: Callable[..., Result], times: Array, *options: Hashable, terms: int = 1
+    ) -> Result:
         """A measure over time, on the engine that suits."""
-        times, size = as_times(t), len(self.states)
+        size = len(self.states)
         require_countable(size, terms)
         model = self._reduced_if_plain()
         support = functools.cache(lambda: Frozen(*map(np.flatnonzero, model._support())))
         route = self._engine.route(size, terms, lambda: sum(map(len, support().arrays)))
         method = Method(not is_traced(times), route, support() if route.sparse_steps else None)
-        result = _over_time(model, times, measure, (method, *options))
+        result = _on_arrays(measure, (method, *options), model, times)
         if not is_traced(self, times):
             route.explain_refusal(
-                result, lambda: float(self._solve(Arrivals.fastest)) * times.max(initial=0)
+                result,
+                lambda: float(self._solve(Arrivals.uniformization_rate)) * times.max(initial=0),
             )
         return result
 
-    def _densely_at_times(self, measure: Callable[..., Array], t: Any, terms: int = 1) -> Array:
-        times = as_times(t)
+    def _densely_at_times(
+        self, measure: Callable[..., Array], times: Array, terms: int = 1
+    ) -> Array:
         require_dense(len(self.states), terms, measure.__name__)
-        return _over_time(self._reduced_if_plain(), times, measure, ())
+        return _on_arrays(measure, (), self._reduced_if_plain(), times)
 
-    def _solve(self, measure: Callable[..., Any], *arrays: Any, options: Any = ()) -> Any:
-        return _timeless(self._reduced_if_plain(), arrays, measure, options)
+    def _solve(
+        self, measure: Callable[..., Result], *arrays: object, options: tuple[Hashable, ...] = ()
+    ) -> Result:
+        return _on_arrays(measure, options, self._reduced_if_plain(), None, *arrays)
 
     def _resolved(self, result: Array, name: str) -> Array:
         """Explain how a valid model can give NaN once it is conditioned on survival."""
         if is_traced(result) or not np.isnan(result).any():
             return result
-        if np.isnan(self._solve(Arrivals.fastest)):
+        if np.isnan(self._solve(Arrivals.uniformization_rate)):
             return result  # an invalid model, rebuilt as a pytree
         raise ValueError(
             f"{name} is beyond floating point: execution has several parts that it never "
@@ -95,198 +110,209 @@ class FailureModel(WithEngine):
             "an earlier time, or use asymptotic_hazard, which has no such limit."
         )
 
-    def _single(self) -> Self:
-        require_single(self)
-        return self
-
     def _reduced_if_plain(self) -> Self | Arrivals:
         """NumPy reduces a concrete model sooner than XLA could compile the reduction."""
-        if not is_plain(self._single()):
+        require_single(self)
+        if not is_plain(self):
             return self
         with np.errstate(all="ignore"):
             return on_numpy(self)._arrivals()
 
+    def with_engine(self, engine: str | None = None, *, max_steps: int | None = None) -> Self:
+        """The same model, with the engine that solves it over time chosen.
 
-def _reduced(model: FailureModel | Arrivals) -> Arrivals:
-    return model if isinstance(model, Arrivals) else with_real_leaves(model)._arrivals()
+        Args:
+            engine: "dense" (scaling and squaring: time ∝ states³ · log(u·t), where u is the
+                fastest exit rate), "sparse" (uniformization: time ∝ transitions · u·t), or "auto"
+                for the cheaper.
+            max_steps: Replaces the limit on the steps of the sparse engine, about u·t.
 
-
-@host_or_jit(2, 3)
-def _over_time(
-    model: FailureModel | Arrivals, times: Array, measure: Callable[..., Any], options: Any
-) -> Any:
-    return measure(_reduced(model), valid_times(times), *options)
-
-
-@host_or_jit(2, 3)
-def _timeless(
-    model: FailureModel | Arrivals, arrays: Any, measure: Callable[..., Any], options: Any
-) -> Any:
-    return measure(_reduced(model), *arrays, *options)
-
-
-class FailureMeasures(FailureModel):
-    """N(t) is the number of counted failures in (0, t].
-
-    In the formulas α is the start, D₀ and D₁ hold the rates without and with a counted failure,
-    Q = D₀ + D₁, d = D₁·1, and π is the long-run distribution. Times and rates share one unit.
-    `t` has any shape and broadcasts with `k`, which cannot be traced.
-    """
-
-    def _counts(self, t: ArrayLike, k: ArrayLike, *relations: str) -> tuple[Array, ...]:
-        times = as_times(t)
-        counts = Counts.of(k, "k", times, "t")
-        measure = arrivals.count_probabilities
-        return self._at_times(measure, times, relations, counts, terms=counts.terms)
-
-    def count_cdf(self, t: ArrayLike, k: ArrayLike) -> Array:
-        """P(N(t) ≤ k), of the broadcast shape of `t` and `k`."""
-        return self._counts(t, k, "<=")[0]
-
-    def count_sf(self, t: ArrayLike, k: ArrayLike) -> Array:
-        """P(N(t) > k), to full relative accuracy however small it is."""
-        return self._counts(t, k, ">")[0]
-
-    def count_pmf(self, t: ArrayLike, k: ArrayLike) -> Array:
-        """P(N(t) = k): the term in zᵏ of α · exp(t(D₀ + z·D₁)) · 1."""
-        return self._counts(t, k, "==")[0]
-
-    def reliability(self, t: ArrayLike) -> Array:
-        """P(N(t) = 0) = α · exp(tD₀) · 1, of the shape of `t`."""
-        return self.count_cdf(t, 0)
-
-    def unreliability(self, t: ArrayLike) -> Array:
-        """P(N(t) > 0), to full relative accuracy."""
-        return self.count_sf(t, 0)
-
-    def hazard(self, t: ArrayLike) -> Array:
-        """The rate of the first failure at t, given none so far: α·exp(tD₀)·d / α·exp(tD₀)·1."""
-        return self._resolved(self._densely_at_times(arrivals.hazard, t), "The hazard")
+        Returns:
+            A new model. What is not given stays as it is.
+        """
+        return self._with(_engine=self._engine.changed(engine, max_steps))
 
     def mttf(self) -> Array:
-        """The mean time to the first failure, α · (−D₀)⁻¹ · 1; ∞ if there may be none."""
+        """The mean time to the first failure, α · (−D₀)⁻¹ · 1, by GTH elimination.
+
+        Returns:
+            A scalar in the time unit of the rates; ∞ if there may be no failure.
+
+        Examples:
+            >>> import jax; jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel.markov import StructuralModel
+            >>> model = StructuralModel({("A", "B"): 2.0, ("B", "A"): 1.0}, "A", {"A": 0.03})
+            >>> print(f"{model.mttf():.1f}")
+            100.0
+        """
         return self._solve(arrivals.mttf)
 
-    def availability(self, t: ArrayLike) -> Array:
-        """The probability of being up, and not in recovery, at t."""
-        return self._at_times(arrivals.availability, t, True)
+    def count_variance(self, t: Numbers) -> Array:
+        """The variance of the number of failures by time `t`, Var[N(t)].
 
-    def unavailability(self, t: ArrayLike) -> Array:
-        """The probability of being down at t, to full relative accuracy."""
-        return self._at_times(arrivals.availability, t, False)
+        It equals E[N(t)] for a Poisson process, and is larger where failures come in bursts.
 
-    def expected_failures(self, t: ArrayLike) -> Array:
-        """E[N(t)], the integral of the intensity."""
-        return self._at_times(arrivals.expected_failures, t)
-
-    def count_variance(self, t: ArrayLike) -> Array:
-        """Var[N(t)]. It equals E[N(t)] for a Poisson process."""
-        return self._densely_at_times(arrivals.count_variance, t, terms=3)
-
-    def intensity(self, t: ArrayLike) -> Array:
-        """Failures per unit of time at t, α · exp(tQ) · d."""
-        return self._at_times(arrivals.intensity, t)
-
-    def mission_time(self, max_failures: ArrayLike, probability: ArrayLike) -> Array:
-        """The longest t with P(N(t) ≤ max_failures) ≥ probability.
-
-        If the probability never falls below that level the result is ∞, with a gradient of 0.
-        The arguments broadcast; `max_failures` cannot be traced.
+        Returns:
+            Squared numbers of failures, of the shape of `t`.
         """
-        levels = as_real(probability, "probability")
-        _checks.require_probabilities(levels, "probability")
-        counts = Counts.of(max_failures, "max_failures", levels, "probability")
-        require_dense(len(self.states), counts.terms, "mission_time")
-        return self._solve(_mission_time, levels, options=(counts,))
+        return self._densely_at_times(arrivals.count_variance, as_times(t), terms=3)
 
     def long_run_distribution(self) -> Array:
-        """π = lim α · exp(tQ), with one entry for each of `states`."""
+        """The limiting distribution of the state, π = lim α · exp(tQ), by GTH elimination.
+
+        Returns:
+            A probability for each of `states`. In a reducible chain they depend on the start.
+        """
         return self._solve(arrivals.long_run_distribution)
 
     def long_run_availability(self) -> Array:
-        """The limit of `availability`."""
-        return self._solve(arrivals.long_run_availability, options=(True,))
+        """The share of time that the system is up in the long run, lim A(t) = π · u.
+
+        Returns:
+            A scalar probability.
+        """
+        return self._solve(arrivals.long_run_availability, options=(Reward.UP,))
 
     def long_run_unavailability(self) -> Array:
-        """The limit of `unavailability`, to full relative accuracy."""
-        return self._solve(arrivals.long_run_availability, options=(False,))
+        """The share of time that the system is down, π · (1 − u), to full relative accuracy.
+
+        Returns:
+            A scalar probability.
+        """
+        return self._solve(arrivals.long_run_availability, options=(Reward.DOWN,))
 
     def long_run_intensity(self) -> Array:
-        """π · d, the limit of `intensity`: Ledoux's fundamental rate."""
+        """The limit of `intensity`, π · d: the fundamental rate of the arrival process.
+
+        Returns:
+            A scalar, in failures per unit of time.
+        """
         return self._solve(arrivals.long_run_intensity)
 
     def expected_failures_asymptote(self) -> Asymptote:
-        """The line that E[N(t)] approaches: `slope` is π · d, and `offset` is
-        ∫ (intensity(t) − slope) dt over all time."""
+        """The line that E[N(t)] approaches.
+
+        Returns:
+            Its `slope`, π · d, and its `offset`, ∫ (intensity(t) − slope) dt over all time.
+        """
         return self._solve(arrivals.asymptote)
 
     def asymptotic_hazard(self) -> Array:
-        """The limit of `hazard`: minus the dominant eigenvalue of D₀ on the reachable states."""
+        """The limit of `hazard`: minus the dominant eigenvalue of D₀ on the reachable states.
+
+        Returns:
+            A scalar, in failures per unit of time.
+        """
         return self._solve(arrivals.asymptotic_hazard)
 
     def quasi_stationary_distribution(self) -> Array:
-        """The limit of P(state at t | N(t) = 0), with one entry for each of `states`."""
+        """Where a run is after a long time without a failure, lim P(state at t | N(t) = 0).
+
+        Returns:
+            A probability for each of `states`.
+        """
         result = self._solve(arrivals.quasi_stationary_distribution)
         return self._resolved(result, "The quasi-stationary distribution")
 
-    def log_likelihood(self, data: Any) -> Array:
-        """log(α · Π[exp(xᵢD₀) · D₁] · exp(x·D₀) · 1), for gaps xᵢ and a failure-free end x.
+    def log_likelihood(self, data: history.FailureTimes | Sequence[history.FailureTimes]) -> Array:
+        """The logarithm of the density of failure times.
 
-        `data` is a `growth.FailureData` of failure times; for independent runs that each start
-        from α, a list or a stack of them. The result is −∞ if the model cannot produce them.
+            log(α · Π[exp(xᵢD₀) · D₁] · exp(x·D₀) · 1),
+
+        for interarrival times xᵢ and a failure-free end x.
+
+        Args:
+            data: A `growth.FailureData` of failure times, in the time unit of the rates. For
+                independent runs that each start from α, a list or a stack of them.
+
+        Returns:
+            A scalar; −∞ if the model cannot produce the data.
         """
         require_small(len(self.states))
-        return self._solve(history.log_likelihood, history.stretches_of(data))
+        return self._solve(history.log_likelihood, history.interarrival_times(data))
 
     def failure_process(self) -> "FailureProcess":
-        """The Markovian arrival process (D₀, D₁, α) of the counted failures."""
-        process = _process_class()
-        return process._from_arrivals(self._solve(_unchanged), self.states, self._engine)
+        """The Markovian arrival process (D₀, D₁, α) of the counted failures.
+
+        Returns:
+            A `FailureProcess` with the same states, engine and measures.
+        """
+        names = "transitions", "failures", "start", "up"
+        fields = dict(zip(names, self._solve(Arrivals._make), strict=True))
+        return FailureProcess._unchecked(**fields, states=self.states, _engine=self._engine)
 
     def stationary(self) -> "FailureProcess":
-        """The process started from π, for which E[N(t)] = π·d · t exactly."""
+        """The process in its steady state, for which E[N(t)] = π·d · t exactly.
+
+        Returns:
+            The `failure_process`, started from π.
+        """
         return self.failure_process()._with(start=self.long_run_distribution())
 
     def poisson_approximation(self) -> "FailureProcess":
-        """The Poisson process with the long-run intensity."""
-        return _process_class().poisson(self.long_run_intensity())
+        """The Poisson process with the long-run intensity π · d.
 
-    def poisson_error(self, t: ArrayLike, k: ArrayLike) -> Array:
-        """P(N(t) ≤ k) under the Poisson approximation, minus its exact value.
-
-        It is positive where the approximation is optimistic.
+        Returns:
+            A `FailureProcess` of one state.
         """
-        within, beyond = self._counts(t, k, "<=", ">")
-        poisson_within, poisson_beyond = self.poisson_approximation()._counts(t, k, "<=", ">")
+        return FailureProcess.poisson(self.long_run_intensity())
+
+    def poisson_error(self, t: Numbers, k: Numbers) -> Array:
+        """P(N(t) ≤ k) under the `poisson_approximation`, minus its exact value.
+
+        The arguments are those of `count_cdf`.
+
+        Returns:
+            Differences of probabilities, of the broadcast shape of `t` and `k`. They are positive
+            where the approximation is optimistic.
+        """
+        times = as_times(t)
+        counts = Counts.of(k, "k", times, "t")
+        (within, beyond), (poisson_within, poisson_beyond) = (
+            m._at_times(
+                arrivals.count_probabilities, times, ("<=", ">"), counts, terms=counts.terms
+            )
+            for m in (self, self.poisson_approximation())
+        )
         return jnp.where(within > beyond, beyond - poisson_beyond, poisson_within - within)
 
 
-def _mission_time(process: arrivals.Arrivals, levels: Array, counts: Counts) -> Array:
-    return arrivals.mission_time(
-        process, nan_unless(levels, _checks.is_probability(levels)), counts
-    )
+@host_or_jit(0, 1)
+def _on_arrays(
+    measure: Callable[..., Result],
+    options: tuple[Hashable, ...],
+    model: ArrivalProcess | Arrivals,
+    times: Array | None,
+    *arrays: object,
+) -> Result:
+    process = model if isinstance(model, Arrivals) else with_real_leaves(model)._arrivals()
+    return measure(process, *([] if times is None else [valid_times(times)]), *arrays, *options)
 
 
-def _unchanged(process: arrivals.Arrivals) -> arrivals.Arrivals:
-    return process
-
-
-def _process_class() -> Any:
-
-    return FailureProcess
-
-
-class FailureProcess(FailureMeasures):
-    """A Markov chain in which some moves are failures: a Markovian arrival process.
+class FailureProcess(ArrivalProcess):
+    """A Markov chain in which some transitions are failures: a Markovian arrival process.
 
     Args:
-        transitions: D₀, the rates of moves without a failure, shape (n, n). Its diagonal is 0 or
-            minus the total rate of events; it is always derived.
-        failures: D₁, the rates of moves with a failure, shape (n, n). Its diagonal holds the
-            failures that leave the state unchanged.
-        start: the probability of starting in each state, shape (n,).
-        up: whether each state gives service, shape (n,). By default all do.
-        states: a name for each state.
+        transitions: D₀, the rates of transitions without a failure, shape (n, n), per unit of
+            time. Its diagonal is 0 or minus the total rate of events; it is always derived.
+        failures: D₁, the rates of transitions with a failure, shape (n, n). Its diagonal holds
+            the failures that leave the state unchanged.
+        start: α, the probability of starting in each state, shape (n,).
+        up: Whether each state gives service, shape (n,). By default all do.
+        states: A name for each state.
+
+    Examples:
+        A unit that fails at a rate of 0.25, and is repaired at a rate of 1:
+
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.markov import FailureProcess
+        >>> unit = FailureProcess([[0, 0], [1, 0]], [[0, 0.25], [0, 0]], [1, 0], up=[True, False])
+        >>> print(f"{unit.availability(100.0):.3f}")
+        0.800
+
+    References:
+        M. F. Neuts (1979). A versatile Markovian point process. Journal of Applied Probability
+        16(4), 764–779. https://doi.org/10.2307/3213143
     """
 
     transitions: Array
@@ -296,11 +322,11 @@ class FailureProcess(FailureMeasures):
 
     def __init__(
         self,
-        transitions: Any,
-        failures: Any,
-        start: Any,
+        transitions: Numbers,
+        failures: Numbers,
+        start: Numbers,
         *,
-        up: Any = None,
+        up: Numbers | None = None,
         states: Sequence[Name] | None = None,
     ) -> None:
         transitions = square_matrix(transitions, "transitions", "state")
@@ -325,14 +351,27 @@ class FailureProcess(FailureMeasures):
 
     @classmethod
     def poisson(cls, rate: ArrayLike) -> Self:
-        """Failures at a constant rate."""
+        """Failures at a constant `rate` per unit of time: P(N(t) = k) = (λt)ᵏ·exp(−λt) / k!.
+
+        Returns:
+            A process of one state.
+        """
         number = as_number(rate, "rate")
         _checks.require_rates(number, "rate")
         return cls([[0.0]], number.reshape(1, 1), [1.0])
 
     @classmethod
-    def modulated_poisson(cls, transitions: Any, rates: Any, start: Any) -> Self:
-        """Failures at `rates[i]` while a chain with these `transitions` is in state i."""
+    def modulated_poisson(cls, transitions: Numbers, rates: Numbers, start: Numbers) -> Self:
+        """A Markov-modulated Poisson process: D₁ = diag(rates).
+
+        Args:
+            transitions: The rates of the modulating chain, shape (n, n), per unit of time.
+            rates: The failure rate in each of its states, shape (n,).
+            start: The probability of starting in each, shape (n,).
+
+        Returns:
+            A process of n states.
+        """
         transitions = square_matrix(transitions, "transitions", "state")
         rates = as_real(rates, "rates")
         _checks.require_shape(rates, transitions.shape[:1], "rates", "a rate for each state")
@@ -342,27 +381,28 @@ class FailureProcess(FailureMeasures):
 
     @classmethod
     def renewal(cls, gap: PhaseType) -> Self:
-        """Failures separated by independent times with the distribution `gap`."""
+        """Failures separated by independent times with the distribution `gap`.
+
+        For a phase-type law (α, T) with exit rates τ, D₀ = T and D₁ = τ·α.
+
+        Returns:
+            A process with a state for each phase.
+        """
         if not isinstance(gap, PhaseType):
             raise TypeError(f"gap must be a PhaseType, not {gap!r}.")
         outer = arrays_for(gap).outer
         return cls(gap.transitions, outer(gap.exits, gap.start / gap.start.sum()), gap.start)
 
-    @classmethod
-    def _from_arrivals(cls, process: Arrivals, states: tuple[Name, ...], engine: Engine) -> Self:
-        fields = dict(zip(("transitions", "failures", "start", "up"), process, strict=True))
-        return cls._unchecked(**fields, states=states, _engine=engine)
-
     def _arrivals(self) -> Arrivals:
-        silent, total = off_diagonal(self.transitions), self.start.sum()
+        d0, total = off_diagonal(self.transitions), self.start.sum()
         ok = all_true(
-            _checks.is_rate(silent),
+            _checks.is_rate(d0),
             _checks.is_rate(self.failures),
             _checks.is_distribution(self.start),
             _checks.is_probability(self.up),
         )
         start = nan_unless(self.start / total, ok)
-        return Arrivals(nan_unless(silent, ok), nan_unless(self.failures, ok), start, self.up)
+        return Arrivals(nan_unless(d0, ok), nan_unless(self.failures, ok), start, self.up)
 
     def _support(self) -> tuple[np.ndarray, np.ndarray]:
         return possible_entries(self.transitions), possible_entries(self.failures)

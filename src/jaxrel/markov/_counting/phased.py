@@ -1,7 +1,6 @@
 """A mission in phases, each with a model of its own."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,30 +15,44 @@ from jaxrel._numerics import arrays_for
 from jaxrel._numerics.expm import BlockToeplitz, advance
 from jaxrel._precision import real_dtype
 from jaxrel._pytree import static
+from jaxrel._types import AnyArray
 from jaxrel.markov._base import as_number, require_dense, require_single
-from jaxrel.markov._counting.arrival_process import FailureModel
+from jaxrel.markov._counting.arrival_process import ArrivalProcess
 from jaxrel.markov._counting.arrivals import Arrivals
-from jaxrel.markov._counting.inhomogeneous import ChangingModel, Question, Snapshot
+from jaxrel.markov._counting.inhomogeneous import InhomogeneousProcess, Snapshot
+from jaxrel.markov._counting.process import Quantity
 
 
-class PhasedMission(ChangingModel):
+class PhasedMission(InhomogeneousProcess):
     """Models that take turns, with the count of failures carried from each to the next.
 
     With p the distribution of count and state, each phase gives p ← p · H · exp(duration · G),
     where H hands the states over. An instant at which a phase ends belongs to that phase.
 
     Args:
-        phases: pairs (model, duration), in order. A model is a `StructuralModel` or a
+        phases: Pairs (model, duration), in order. A model is a `StructuralModel` or a
             `FailureProcess`. The last duration may be ∞.
-        restart: whether each phase begins at its own start. By default execution stays in the
+        restart: Whether each phase begins at its own start. By default execution stays in the
             state of the same name, and goes to the start only if the next model has none.
+
+    Examples:
+        Ten hours at 0.01 failures an hour, then five at 0.08, make half a failure on average.
+
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.markov import FailureProcess, PhasedMission
+        >>> cruise, landing = FailureProcess.poisson(0.01), FailureProcess.poisson(0.08)
+        >>> mission = PhasedMission([(cruise, 10.0), (landing, 5.0)])
+        >>> print(f"{mission.reliability(mission.duration):.4f}")
+        0.6065
     """
 
-    models: tuple[FailureModel, ...]
+    models: tuple[ArrivalProcess, ...]
     durations: Array
     restart: bool = static()
 
-    def __init__(self, phases: Iterable[tuple[Any, ArrayLike]], *, restart: bool = False) -> None:
+    def __init__(
+        self, phases: Iterable[tuple[ArrivalProcess, ArrayLike]], *, restart: bool = False
+    ) -> None:
         pairs = list(phases)
         if not pairs:
             raise ValueError("A PhasedMission needs at least one pair (model, duration).")
@@ -58,7 +71,7 @@ class PhasedMission(ChangingModel):
 
     @property
     def duration(self) -> Array:
-        """The length of the whole mission, past which no measure is defined."""
+        """The sum of the durations, a scalar in their unit. No measure is defined past it."""
         return self.durations.sum(-1)
 
     def _processes(self) -> tuple[Arrivals, Array]:
@@ -77,23 +90,25 @@ class PhasedMission(ChangingModel):
                     stays[index, i, places[name]] = 1
         return phases, stays + (1 - stays.sum(2, keepdims=True)) * phases.start[:, None]
 
-    def _observe(self, times: Array, question: Question, negligible: Array) -> Array:
+    def _observe(self, times: Array, quantity: Quantity, negligible: Array) -> Array:
         phases, handovers = self._processes()
-        flow = BlockToeplitz(phases.start.shape[1], question.terms, question.counts)
+        exponential = BlockToeplitz(
+            phases.start.shape[1], quantity.counts.terms, quantity.needs_counts
+        )
         durations = nan_unless(self.durations, _are_durations(self.durations).all())
 
         def moved(row: Array, index: Array, time: Array) -> Array:
             phase = Arrivals(*(array[index] for array in phases))
             row = row.at[:, :-1].set(jnp.matmul(row[:, :-1], handovers[index], precision="highest"))
-            if question.counts:
-                return advance(flow, phase.counting(flow.terms)[1][:2], row, time)
-            return advance(flow, (phase.rates, phase.failure_rates), row, time)
+            if quantity.needs_counts:
+                return advance(exponential, phase.counting(exponential.terms)[1][:2], row, time)
+            return advance(exponential, (phase.rates, phase.reward(quantity.reward)), row, time)
 
         def through(row: Array, index: Array) -> tuple[Array, Array]:
             row = moved(row, index, durations[index])
             return row, row
 
-        first = jnp.zeros((flow.terms, flow.states + 1), times.dtype).at[0, 0].set(1)
+        first = jnp.zeros((exponential.terms, exponential.states + 1), times.dtype).at[0, 0].set(1)
         last = len(self.models) - 1
         entries = jnp.concatenate([first[None], lax.scan(through, first, jnp.arange(last))[1]])
         starts = jnp.concatenate([0 * durations[:1].clip(max=1), jnp.cumsum(durations[:-1])])
@@ -108,18 +123,18 @@ class PhasedMission(ChangingModel):
             lax.stop_gradient(exact) + (elapsed - lax.stop_gradient(elapsed)), self._covers(times)
         )
         rows = jax.vmap(moved)(entries[index], index, elapsed)
-        rates = phases.counted.sum(2)[index]
-        return question(Snapshot(rows, phases.up[index], lambda masses: (masses * rates).sum(1)))
+        rates = phases.d1.sum(2)[index]
+        return Snapshot(rows, phases.up[index], lambda p: (p * rates).sum(1)).read(quantity)
 
-    def _covers(self, times: Any) -> Any:
+    def _covers(self, times: AnyArray) -> Array:
         """The total may be summed in another order, and differ in its last digits."""
         return times <= self.duration * (1 + 4 * len(self.models) * np.finfo(real_dtype()).eps)
 
     def _time_scale(self) -> tuple[Array, Array]:
-        busiest = self._processes()[0].counted.sum(2).max()
+        busiest = self._processes()[0].d1.sum(2).max()
         return 1 / jnp.where(busiest == 0, 1, busiest), self.duration
 
-    def _check(self, times: Any, terms: int) -> None:
+    def _check(self, times: AnyArray, terms: int) -> None:
         require_single(self.models[0])
         size = max(len(model.states) for model in self.models)
         require_dense(size, terms, "a PhasedMission")
@@ -134,15 +149,15 @@ class PhasedMission(ChangingModel):
         return model_html(self, "phase", list(map(repr, self.models)), duration=self.durations)
 
 
-def _are_durations(durations: Any) -> Any:
+def _are_durations(durations: Array) -> Array:
     is_last = np.arange(len(durations)) == len(durations) - 1
     return (durations >= 0) & ((durations < np.inf) | is_last)
 
 
-def _require_phase(pair: Any, place: str) -> None:
+def _require_phase(pair: object, place: str) -> None:
     if not (isinstance(pair, tuple | list) and len(pair) == 2):
         raise TypeError(f"{place} must be a pair (model, duration), not {pair!r}.")
-    if not isinstance(pair[0], FailureModel):
+    if not isinstance(pair[0], ArrivalProcess):
         raise TypeError(
             f"The model of {place} must be a StructuralModel or a FailureProcess, "
             f"not a {type(pair[0]).__name__}."

@@ -2,6 +2,7 @@
 
 from jaxrel.markov._logs.events import (
     EVENT_NAMES,
+    KINDS,
     Coded,
     Event,
     Recoveries,

@@ -1,11 +1,8 @@
-"""The rows of an execution log as whole numbers, and the rules that they must follow.
-
-All that the likelihood needs of an execution log.
-"""
+"""The rows of an execution log as whole numbers: their rules, and their sufficient statistics."""
 
 import enum
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,7 +34,7 @@ class Coded(NamedTuple):
     """A column, as positions in a list of its distinct values."""
 
     codes: np.ndarray
-    labels: Sequence[Any]
+    labels: Sequence[Hashable]
 
 
 class Rows(NamedTuple):
@@ -83,7 +80,7 @@ def coded(cells: np.ndarray) -> Coded:
     return Coded(np.fromiter(map(index.__getitem__, items), np.intp, len(items)), list(index))
 
 
-def is_blank(label: Any) -> bool:
+def is_blank(label: object) -> bool:
     if isinstance(label, str):
         return not label
     # pandas' NA has no truth value, so NaN is not found by comparing it with itself.
@@ -124,19 +121,18 @@ def checked_rows(
 
 
 def _blanks(column: Coded) -> np.ndarray:
-    return np.array([type(label) is not int and is_blank(label) for label in column.labels])[
-        column.codes
-    ]
+    blank = [type(label) is not int and is_blank(label) for label in column.labels]
+    return np.array(blank)[column.codes]
 
 
-def _as_name(label: Any) -> Name:
+def _as_name(label: object) -> Name:
     """pandas turns whole numbers into floats beside a blank."""
     if isinstance(label, int | float | np.number) and float(label).is_integer():
         return int(label)
     return str(label)
 
 
-def _label_array(labels: Sequence[Any]) -> np.ndarray:
+def _label_array(labels: Sequence[Hashable]) -> np.ndarray:
     kinds = set(map(type, labels))
     return np.array(labels) if kinds == {int} else np.fromiter(labels, object, len(labels))
 
@@ -213,7 +209,7 @@ class Statistics(NamedTuple):
     events: np.ndarray  # ()
 
 
-def reduced(rows: Rows) -> Statistics:
+def sufficient_statistics(rows: Rows) -> Statistics:
     size, first, actor = len(rows.components), rows.firsts(), rows.actors()
     last, stops = np.roll(first, -1), among(rows.event, *KINDS["primary"])
     until_next = np.where(last, 0, np.roll(rows.time, -1) - rows.time)

@@ -1,16 +1,16 @@
 """Execution logs: which component ran when, and what failed."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from itertools import pairwise
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
-from jax.typing import ArrayLike
 
 from jaxrel import _checks
 from jaxrel._imports import optional
 from jaxrel._pytree import Pytree, static
-from jaxrel.markov._base import Name, is_name, listed
+from jaxrel._types import Numbers
+from jaxrel.markov._base import Name, as_names, listed
 from jaxrel.markov._logs.events import (
     EVENT_NAMES,
     KINDS,
@@ -20,8 +20,11 @@ from jaxrel.markov._logs.events import (
     among,
     checked_rows,
     coded,
-    reduced,
+    sufficient_statistics,
 )
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class ExecutionLog(Pytree):
@@ -39,13 +42,30 @@ class ExecutionLog(Pytree):
 
     A run starts at its first row. Without an "end" it stops at its last, and what it ran after
     that is lost. Runs may be interleaved, but each keeps the order of time. Without `run`, the
-    log is one run.
+    log is one run. Times are numbers in any one unit; rates fitted to the log are per that unit.
+
+    Examples:
+        >>> from jaxrel.markov import ExecutionLog
+        >>> log = ExecutionLog(
+        ...     time=[0.0, 2.0, 5.0, 5.5, 9.0],
+        ...     component=["A", "B", "B", "A", "A"],
+        ...     event=["enter", "enter", "primary", "resume", "end"],
+        ... )
+        >>> log.failure_times(), log.recovery_times()
+        ([array([5.])], {'B': array([0.5])})
     """
 
     _statistics: Statistics
     components: tuple[Name, ...] = static()
 
-    def __init__(self, *, time: Any, component: Any, event: Any, run: Any = None) -> None:
+    def __init__(
+        self,
+        *,
+        time: Numbers,
+        component: Iterable[Hashable],
+        event: Iterable[str],
+        run: Iterable[Hashable] | None = None,
+    ) -> None:
         times = np.asarray(time)
         if times.ndim != 1 or times.dtype.kind not in "iuf" or not len(times):
             raise ValueError(
@@ -71,7 +91,7 @@ class ExecutionLog(Pytree):
 
     def _fill(self, rows: Rows) -> None:
         # The rows are no field, so logs of any length share the code compiled for a likelihood.
-        self._set(_statistics=reduced(rows), components=rows.components, _kept=rows)
+        self._set(_statistics=sufficient_statistics(rows), components=rows.components, _kept=rows)
 
     @property
     def _rows(self) -> Rows:
@@ -89,11 +109,11 @@ class ExecutionLog(Pytree):
 
     @property
     def durations(self) -> np.ndarray:
-        """How long each run was observed."""
+        """How long each run was observed, shape (runs,), in the unit of the log."""
         return self._rows.elapsed()[np.roll(self._rows.firsts(), -1)]
 
     @property
-    def n_observations(self) -> Any:
+    def n_observations(self) -> np.ndarray:
         """The number of rows, which is the n of BIC."""
         return self._statistics.events[()]
 
@@ -102,18 +122,21 @@ class ExecutionLog(Pytree):
 
     def failure_counts(
         self,
-        t: ArrayLike | None = None,
+        t: Numbers | None = None,
         *,
         kind: str | None = None,
         components: Name | Iterable[Name] | None = None,
     ) -> np.ndarray:
-        """The failures of each run up to `t` from its start, of shape (runs, *t.shape).
+        """The number of failures of each run, up to `t` from its start.
 
         Args:
-            t: by default, the end of each run. It may not lie beyond that of any.
+            t: By default, the end of each run. It may not lie beyond that of any.
             kind: "primary" or "secondary"; by default both.
-            components: whose failures count, those on transfers out of them included; by
+            components: Whose failures count, those on transfers out of them included; by
                 default all.
+
+        Returns:
+            Whole numbers, of shape (runs, *t.shape).
         """
         run, elapsed = self._failures(kind, components, "failure_counts")
         runs = len(self._rows.runs)
@@ -132,20 +155,32 @@ class ExecutionLog(Pytree):
     def failure_times(
         self, *, kind: str | None = None, components: Name | Iterable[Name] | None = None
     ) -> list[np.ndarray]:
-        """For each run, the times of its failures from its start. See `failure_counts`."""
+        """When each run failed, of those failures that `failure_counts` would count.
+
+        Returns:
+            For each run, a rising vector of times from its start, in the unit of the log.
+        """
         run, elapsed = self._failures(kind, components, "failure_times")
         bounds = np.searchsorted(run, np.arange(len(self._rows.runs) + 1)).tolist()
         return [elapsed[begin:end] for begin, end in pairwise(bounds)]
 
     def recovery_times(self) -> dict[Name, np.ndarray]:
-        """How long each finished recovery took, by the component that had failed."""
+        """How long each finished recovery took, from a primary failure to the next row.
+
+        Returns:
+            By the component that had failed, a vector of times in the unit of the log.
+        """
         component, target, duration, present = self._statistics.recoveries
         finished = present & (target >= 0)
         failed = np.unique(component[finished])
         return {self.components[i]: duration[finished & (component == i)] for i in failed}
 
-    def to_pandas(self) -> Any:
-        """A DataFrame of run, time, component and event, run after run."""
+    def to_pandas(self) -> "pd.DataFrame":
+        """The rows of the log, run after run.
+
+        Returns:
+            A DataFrame with the columns run, time, component and event.
+        """
         pandas, rows = optional("pandas", "to_pandas"), self._rows
         return pandas.DataFrame(
             {
@@ -167,21 +202,23 @@ class ExecutionLog(Pytree):
             f"secondary failures={seen.secondary.sum() + seen.secondary_on_transfer.sum()})"
         )
 
-    def _failures(self, kind: str | None, names: Any, where: str) -> tuple[np.ndarray, np.ndarray]:
+    def _failures(
+        self, kind: str | None, names: Name | Iterable[Name] | None, where: str
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The run of each chosen failure, and its time since the start."""
         if kind is not None:
             _checks.require_known(kind, KINDS, "kind of failure", where)
         rows = self._rows
         chosen = among(rows.event, *(KINDS[kind] if kind else sum(KINDS.values(), ())))
         if names is not None:
-            names = [names] if is_name(names) else list(names)
+            names = as_names(names)
             for name in names:
                 _checks.require_known(name, self.components, "component", where)
             chosen &= np.array([name in names for name in self.components])[rows.actors()]
         return rows.run[chosen], rows.elapsed()[chosen]
 
 
-def _column(values: Any, name: str, length: int) -> Coded:
+def _column(values: Iterable[Hashable], name: str, length: int) -> Coded:
     cells = np.asarray(values) if hasattr(values, "dtype") else np.array(values, object)
     if cells.shape != (length,):
         raise ValueError(f"{name} has shape {cells.shape}, but needs {length} entries, like time.")

@@ -1,18 +1,18 @@
-"""From a structural model given by names to its matrices.
+"""A structural model as users give it, by the names of components, and its matrices."""
 
-What follows a primary failure.
-"""
-
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Mapping
 
 import numpy as np
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrel import _checks
 from jaxrel._checks import is_traced
+from jaxrel._numerics.sparse import Frozen
 from jaxrel._pytree import Pytree, static
 from jaxrel.markov._base import (
+    Entry,
+    Key,
     Name,
     as_mapping,
     as_number,
@@ -24,21 +24,31 @@ from jaxrel.markov._base import (
     require_dense,
 )
 from jaxrel.markov._phase_type import PhaseType
-from jaxrel.markov._structural.operational import Matrices
+from jaxrel.markov._structural.operational import STRUCTURED, Matrices
 
 
 class Recovery(Pytree):
     """The delay after a primary failure, and where execution resumes.
 
     Args:
-        mean: the mean of an exponential delay, in units of time.
-        delay: a phase-type delay, in place of `mean`. With neither, the restart is instant.
-        resume: a component, or a dict of the probability of each. By default execution resumes
+        mean: The mean of an exponential delay, in units of time.
+        delay: A phase-type delay, in place of `mean`. With neither, the restart is instant.
+        resume: A component, or a dict of the probability of each. By default execution resumes
             in the component that failed.
+
+    Examples:
+        Half an hour down after each failure of B, then back to A:
+
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.markov import Recovery, StructuralModel
+        >>> recovery = {"B": Recovery(mean=0.5, resume="A")}
+        >>> model = StructuralModel({("A", "B"): 2.0}, "A", {"B": 0.01}, recovery=recovery)
+        >>> model.states
+        ('A', 'B', 'recovery of B')
     """
 
     delay: PhaseType | None
-    resume_probabilities: tuple[Any, ...]
+    resume_probabilities: tuple[Array, ...]
     resume_components: tuple[Name, ...] = static()
 
     def __init__(
@@ -46,7 +56,7 @@ class Recovery(Pytree):
         *,
         mean: ArrayLike | None = None,
         delay: PhaseType | None = None,
-        resume: Name | Mapping[Any, Any] | None = None,
+        resume: Name | Mapping[Key, ArrayLike] | None = None,
     ) -> None:
         if mean is not None and delay is not None:
             raise ValueError("Recovery takes mean or delay, not both: a delay has its own mean.")
@@ -71,7 +81,7 @@ class Recovery(Pytree):
         return f"Recovery({', '.join(words)})"
 
 
-def _exponential(mean: Any) -> PhaseType | None:
+def _exponential(mean: Array) -> PhaseType | None:
     if not is_traced(mean):
         _checks.require(
             _checks.is_rate(mean),
@@ -85,36 +95,34 @@ def _exponential(mean: Any) -> PhaseType | None:
     return PhaseType._unchecked(start=np.ones(1), transitions=np.zeros((1, 1)), exits=exits)
 
 
-_Entries = list[tuple[Any, Any]]
+_ByComponent = Mapping[Key, ArrayLike] | None
+_ByTransfer = Mapping[tuple[Key, Key], ArrayLike] | None
+_Recoveries = Recovery | Mapping[Key, Recovery] | None
 
 
-class Named(NamedTuple):
-    matrices: Matrices
-    components: tuple[Name, ...]
-    phases: tuple[str, ...]
-    # For each of STRUCTURED, the flat positions of the entries that the user's model has.
-    structure: tuple[np.ndarray, ...]
-
-
-STRUCTURED = ("transfers", "restart", "recovery_entry", "recovery", "resume")
-
-
-def from_names(transfers: Any, start: Any, recovery: Any, **failures: Any) -> Named:
+def from_names(
+    transfers: _ByTransfer[Key],
+    first: object,
+    failures: Mapping[str, tuple[_ByComponent[Key], _ByTransfer[Key]]],
+    recovery: _Recoveries[Key],
+) -> tuple[Matrices, tuple[Name, ...], tuple[str, ...], Frozen]:
+    """The matrices, the names of the components and of the phases, and the structure."""
     transfers = as_mapping(transfers, "transfers", '{("A", "B"): 1.0}')
-    start = named_distribution(start, "start")
+    start = named_distribution(first, "start")
     ends = [name for key in transfers for name in as_pair(key, "transfers")]
-    index = {name: i for i, name in enumerate(dict.fromkeys(ends or start))}
+    names = tuple(dict.fromkeys(ends or start))
+    index: dict[Hashable, int] = {name: i for i, name in enumerate(names)}
     size = len(index)
     require_dense(size, 1, "a StructuralModel")
 
     entries = {"transfers": _on_pairs(transfers, index, "transfers", _checks.require_rates)}
     arrays = {"start": named_vector(start, index, "start", "component")}
-    for kind in ("primary", "secondary"):
-        rates = as_mapping(failures[kind], kind, '{"A": 0.01}')
+    for kind, (inside, on_transfer) in failures.items():
+        rates = as_mapping(inside, kind, '{"A": 0.01}')
         arrays[kind] = named_vector(rates, index, kind, "component")
-        _checks.require_rates(arrays[kind], lambda i, kind=kind: f"{kind}[{list(index)[i]!r}]")
+        _checks.require_rates(arrays[kind], lambda i, kind=kind: f"{kind}[{names[i]!r}]")
         name = f"{kind}_on_transfer"
-        chances = as_mapping(failures[name], name, '{("A", "B"): 1e-4}')
+        chances = as_mapping(on_transfer, name, '{("A", "B"): 1e-4}')
         on_pairs = _on_pairs(chances, index, name, _checks.require_probabilities)
         for key in chances:
             _checks.require_known(key, transfers, "transfer", name)
@@ -131,11 +139,11 @@ def from_names(transfers: Any, start: Any, recovery: Any, **failures: Any) -> Na
         "resume": (len(phases), size),
     }
     arrays |= {name: assemble(shapes[name], entries[name]) for name in STRUCTURED}
-    structure = tuple(_positions(shapes[name], entries[name]) for name in STRUCTURED)
-    return Named(Matrices(**arrays), tuple(index), phases, structure)
+    structure = (_positions(shapes[name], entries[name]) for name in STRUCTURED)
+    return Matrices(**arrays), names, phases, Frozen(*structure)
 
 
-def _positions(shape: tuple[int, int], entries: _Entries) -> np.ndarray:
+def _positions(shape: tuple[int, int], entries: list[Entry]) -> np.ndarray:
     present = np.zeros(shape, bool)
     for where, _ in entries:
         present[where] = True
@@ -143,9 +151,12 @@ def _positions(shape: tuple[int, int], entries: _Entries) -> np.ndarray:
 
 
 def _on_pairs(
-    values: Mapping[Any, Any], index: Mapping[Any, int], argument: str, require: Any
-) -> _Entries:
-    entries = []
+    values: Mapping[tuple[Key, Key], ArrayLike],
+    index: Mapping[Hashable, int],
+    argument: str,
+    require: Callable[[Array, str], None],
+) -> list[Entry]:
+    entries: list[Entry] = []
     for key, value in values.items():
         place, (source, target) = f"{argument}[{key!r}]", as_pair(key, argument)
         for name in key:
@@ -161,7 +172,9 @@ def _on_pairs(
     return entries
 
 
-def _groups(recovery: Any, index: Mapping[Any, int]) -> list[tuple[list[Any], Recovery]]:
+def _groups(
+    recovery: _Recoveries[Key], index: Mapping[Hashable, int]
+) -> list[tuple[list[Hashable], Recovery]]:
     """The components that share the phases of each recovery."""
     if isinstance(recovery, Recovery):
         if recovery.resume_components:
@@ -175,13 +188,14 @@ def _groups(recovery: Any, index: Mapping[Any, int]) -> list[tuple[list[Any], Re
                 f"recovery[{name!r}] is {plan!r}, not a Recovery. "
                 "Write Recovery(mean=...) or Recovery(delay=...)."
             )
-    return [([name], recovery[name]) for name in index if name in recovery]
+    plans: dict[Hashable, Recovery] = dict(recovery.items())
+    return [([name], plans[name]) for name in index if name in plans]
 
 
 def _recoveries(
-    recovery: Any, index: Mapping[Any, int]
-) -> tuple[tuple[str, ...], dict[str, _Entries]]:
-    entries: dict[str, _Entries] = {name: [] for name in STRUCTURED[1:]}
+    recovery: _Recoveries[Key], index: Mapping[Hashable, int]
+) -> tuple[tuple[str, ...], dict[str, list[Entry]]]:
+    entries: dict[str, list[Entry]] = {name: [] for name in STRUCTURED[1:]}
     phases: list[str] = []
     groups = _groups(recovery, index)
     planned = {name for names, _ in groups for name in names}
@@ -189,7 +203,9 @@ def _recoveries(
     for names, plan in groups:
         for target in plan.resume_components:
             _checks.require_known(target, index, "component", f"The resume after {names[0]!r}")
-        shares = dict(zip(plan.resume_components, plan.resume_probabilities, strict=True))
+        shares: dict[Hashable, ArrayLike] = dict(
+            zip(plan.resume_components, plan.resume_probabilities, strict=True)
+        )
         targets = {index[name]: share for name, share in (shares or {names[0]: 1.0}).items()}
         if plan.delay is None:
             for name in names:

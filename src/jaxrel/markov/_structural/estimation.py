@@ -1,30 +1,54 @@
-"""The structural model that an execution log shows (Ledoux, 1995, section 2.4).
+"""Estimation from an execution log: its likelihood, and the maximum in closed form.
 
-The likelihood of an execution log under a structural model.
+See Ledoux (1995), section 2.4.
 """
 
 import dataclasses
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from scipy.sparse import csgraph
 
-from jaxrel._checks import is_traced, nan_unless
+from jaxrel._checks import is_traced, nan_unless, require_known
 from jaxrel._numerics import arrays_for, with_sink
 from jaxrel._numerics.sparse import Frozen
+from jaxrel._types import AnyArray, PyTree
 from jaxrel.fitting import Counted, CountedFit, Law, Solution, solve
-from jaxrel.markov._base import DENSE, Generator, Name, listed, off_diagonal, require_dense
+from jaxrel.markov._base import (
+    DENSE,
+    Generator,
+    Name,
+    listed,
+    off_diagonal,
+    possible_entries,
+    require_dense,
+    require_single,
+)
 from jaxrel.markov._logs import ExecutionLog, Recoveries, Statistics
-from jaxrel.markov._structural.by_name import STRUCTURED
-from jaxrel.markov._structural.operational import Matrices
+from jaxrel.markov._structural.components import ComponentModel
+from jaxrel.markov._structural.operational import STRUCTURED, Matrices
 
 
-def phases_of(entry: np.ndarray, recovery: np.ndarray) -> np.ndarray:
+def log_likelihood(model: ComponentModel, data: ExecutionLog) -> Array:
+    # A file does not say whether 1 is a number or a name.
+    index = {str(name): place for place, name in enumerate(model.components)}
+    for name in data.components:
+        require_known(str(name), index, "component", "The log")
+    places = np.array([index[str(name)] for name in data.components])
+    require_single(model)
+    possible = model._matrices(possible_entries)
+    phases = _phases_of(possible.recovery_entry, possible.recovery)
+    return _log_likelihood(model._matrices(), data._statistics, places, phases)
+
+
+def _phases_of(entry: AnyArray, recovery: AnyArray) -> np.ndarray:
     """For each component a row of the phases that its recovery can visit, filled up with −1."""
     if recovery.any():
         entry = entry @ np.isfinite(csgraph.shortest_path(recovery, unweighted=True))
@@ -33,7 +57,7 @@ def phases_of(entry: np.ndarray, recovery: np.ndarray) -> np.ndarray:
 
 
 @jax.jit
-def log_likelihood(model: Matrices, seen: Statistics, places: Array, phases: Array) -> Array:
+def _log_likelihood(model: Matrices, seen: Statistics, places: Array, phases: Array) -> Array:
     """`places` holds the position in the model of each component of the log."""
     ok = model.is_valid()
     model = jax.tree.map(lambda field: nan_unless(field, ok), model)
@@ -52,12 +76,12 @@ def log_likelihood(model: Matrices, seen: Statistics, places: Array, phases: Arr
     )
 
 
-def _seen(counts: Any, values: Array) -> Array:
+def _seen(counts: AnyArray, values: Array) -> Array:
     """Σ count · log value. A count of 0 adds nothing, to the gradient either."""
     return jnp.sum(counts * jnp.log(jnp.where(counts > 0, values, 1)))
 
 
-def _trials(failed: Any, tried: Any, chances: Array) -> Array:
+def _trials(failed: np.ndarray, tried: np.ndarray, chances: Array) -> Array:
     passed = tried - failed
     return _seen(failed, chances) + jnp.sum(passed * jnp.log1p(-jnp.where(passed > 0, chances, 0)))
 
@@ -84,12 +108,14 @@ def _recoveries(model: Matrices, seen: Recoveries, places: Array, phases: Array)
     return total + _seen(delayed, densities)
 
 
-def _weighted_phases(entry: Array, between: Array, exits: Array, weights: Array, t: Any) -> Array:
+def _weighted_phases(
+    entry: Array, between: Array, exits: Array, weights: Array, t: AnyArray
+) -> Array:
     """entry · exp(tR) · weights, from a chain with one more state for the end."""
     rates = with_sink(between, exits)
-    unused: Any = None  # by the dense route
-    chain = Generator(lambda: rates, unused, unused, jnp.pad(entry, (0, 1)), DENSE)
-    return chain.mean(jnp.pad(weights, (0, 1)), t, True)
+    unused: PyTree = None  # by the dense route
+    chain = Generator(lambda: rates, unused, unused, jnp.pad(entry, (0, 1)), DENSE, True)
+    return chain.mean(jnp.pad(weights, (0, 1)), jnp.asarray(t))
 
 
 _BY_COMPONENT = ("start", "primary", "secondary", "recovery_mean")
@@ -114,7 +140,9 @@ class _Entry(NamedTuple):
         )
 
 
-def fit_log(model: type, log: ExecutionLog, fixed: Mapping[str, Any] | None) -> CountedFit:
+def fit_log(
+    model: type[ComponentModel], log: ExecutionLog, fixed: Mapping[str, ArrayLike] | None
+) -> CountedFit:
     seen, names = log._statistics, log.components
     if is_traced(seen):
         raise TypeError(
@@ -169,7 +197,7 @@ def _recovery(seen: Statistics) -> Iterator[_Entry]:
 class _Build:
     """From the values of all entries to the model. Equal layouts share compiled code."""
 
-    model: Any
+    model: type[ComponentModel]
     components: tuple[Name, ...]
     layout: Frozen
     """For each of _FAMILIES the positions of its entries, then their places, then `delayed`."""
@@ -179,17 +207,15 @@ class _Build:
         """The components whose recovery takes time. Each has one phase."""
         return self.layout.arrays[-1]
 
-    def __call__(self, values: Any) -> Any:
+    def __call__(self, values: AnyArray) -> ComponentModel:
         xp = arrays_for(values)
         matrices = self._matrices(xp.asarray(values, float), xp)
         ones = self._matrices(np.ones(len(values)), np)
         structure = Frozen(*(np.flatnonzero(getattr(ones, name)) for name in STRUCTURED))
         phases = tuple(f"recovery of {self.components[i]}" for i in self.delayed)
-        model = self.model._unchecked()
-        model._fill(matrices, self.components, phases, structure)
-        return model
+        return self.model._of(matrices, self.components, phases, structure)
 
-    def _matrices(self, values: Any, xp: Any) -> Matrices:
+    def _matrices(self, values: AnyArray, xp: ModuleType) -> Matrices:
         size, delayed, found = len(self.components), self.delayed, {}
         for i, family in enumerate(_FAMILIES):
             shape = (size, size) if family in _BY_PAIR else (size,)
@@ -200,7 +226,7 @@ class _Build:
             else:
                 flat = flat.at[places].set(values[positions], unique_indices=True)
             found[family] = flat.reshape(shape)
-        eye, start = np.eye(size), found.pop("start")
+        eye, start = cast(Array, np.eye(size)), found.pop("start")
         unseen = np.ones(size)
         unseen[self.layout.arrays[-2] // size] = 0
         routes = found.pop("resume") + np.diag(unseen)
@@ -209,14 +235,14 @@ class _Build:
             start=start / start.sum(),
             restart=routes * (1 - eye[:, delayed].sum(1, keepdims=True)),
             recovery_entry=eye[:, delayed],
-            recovery=np.zeros((len(delayed), len(delayed))),
+            recovery=0 * eye[np.ix_(delayed, delayed)],
             resume=routes[delayed] / found.pop("recovery_mean")[delayed, None],
             **found,
         )
 
 
 def _builder(
-    model: type, names: tuple[Name, ...], entries: list[_Entry], solution: Solution
+    model: type[ComponentModel], names: tuple[Name, ...], entries: list[_Entry], solution: Solution
 ) -> _Build:
     size, families = len(names), np.array([entry.family for entry in entries])
     sources = np.array([entry.place[0] for entry in entries])

@@ -1,11 +1,8 @@
-"""A structural model whose failure rates follow growth models in calendar time.
-
-A failure rate that follows a growth model.
-"""
+"""A structural model whose failure rates follow growth models in calendar time."""
 
 import functools
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Hashable, Mapping
+from typing import Protocol, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,24 +14,31 @@ from jaxrel._numerics import ode
 from jaxrel._numerics.ode import Rates
 from jaxrel._precision import require_float64
 from jaxrel._pytree import Pytree, static
-from jaxrel.markov._base import Name, as_mapping, as_number, off_diagonal, require_single
-from jaxrel.markov._counting import ChangingModel, Question, Snapshot
-
-if TYPE_CHECKING:
-    from jaxrel.markov._structural.model import ComponentModel
+from jaxrel._types import AnyArray
+from jaxrel.markov._base import Key, as_mapping, as_number, off_diagonal, require_single
+from jaxrel.markov._counting import InhomogeneousProcess, Quantity, Reward, Snapshot
+from jaxrel.markov._structural.components import ComponentModel
 
 # A fitted step function has a row for each failure, and few real jumps. In a short one, equal
 # neighbours stay apart, so that each has a derivative of its own.
 _FEW_STEPS = 32
 
 
+class Growth(Protocol):
+    """A growth model, or its forecast. Both methods take times on its own clock."""
+
+    def intensity(self, t: Array, /) -> Array: ...
+
+    def expected_failures(self, t: Array, /) -> Array: ...
+
+
 class Curve(Pytree):
     """The rate of one kind of failure of one component."""
 
-    model: Any
+    model: Growth
     age: Array
     kind: str = static()
-    component: Name = static()
+    component: Hashable = static()
 
     def rate(self, times: Array, passed: Array | None = None) -> Array:
         """`passed` marks the jumps before these times, which rounding could put on either side."""
@@ -51,9 +55,9 @@ class Curve(Pytree):
 
     def _steps(self) -> tuple[Array, Array]:
         """The end and rate of each step, if the growth model says that it has any."""
-        if not hasattr(type(self.model), "_process"):
+        if (process := getattr(self.model, "_process", None)) is None:
             return jnp.zeros(0), jnp.zeros(0)
-        ends, rates = self.model._process._steps()
+        ends, rates = process._steps()
         return ends - self.age, rates
 
 
@@ -62,25 +66,47 @@ MAX_COUNT_STATES = 5_000  # states × (k + 1)
 MAX_ROWS = 5_000_000  # times × states × (k + 1)
 
 
-class GrowingModel(ChangingModel):
-    """What `StructuralModel.with_growth` returns: p′(t) = p(t) · G(t), solved with error control.
+class GrowingModel(InhomogeneousProcess):
+    """A structural model in which some failure rates change with time.
 
-    `model` is the structure, and `growth` holds the curves that replace some of its rates.
+    `StructuralModel.with_growth` builds it. The forward equation p′(t) = p(t) · G(t) of the count
+    and the state is solved by Radau collocation, with control of the error in each result.
+
+    Attributes:
+        model: The structure.
+        growth: The curves that replace some of its rates.
+        tolerance: The relative error allowed.
+
+    Examples:
+        With one component, the expected failures are those of its growth model.
+
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.growth import GoelOkumoto
+        >>> from jaxrel.markov import StructuralModel
+        >>> model = StructuralModel({}, "A").with_growth(secondary={"A": GoelOkumoto(10.0, 0.01)})
+        >>> print(f"{model.expected_failures(100.0):.4f}")
+        6.3212
     """
 
-    model: "ComponentModel"
+    model: ComponentModel
     growth: tuple[Curve, ...]
     tolerance: float = static()
 
     @classmethod
-    def _of(cls, model: "ComponentModel", age: Any, tolerance: float, **kinds: Any) -> Self:
+    def _of(
+        cls,
+        model: ComponentModel,
+        age: object,
+        tolerance: float,
+        **given: Mapping[Key, Growth] | None,
+    ) -> Self:
         require_float64("A model with growth")
         require_single(model)
         remedy = "use 1e-12 to 1e-2."
         _checks.require(1e-12 <= tolerance <= 1e-2, tolerance, "tolerance", remedy)
         kinds = {
             kind: as_mapping(models, kind, '{"A": growth.Duane(0.1, 0.6)}')
-            for kind, models in kinds.items()
+            for kind, models in given.items()
         }
         names = dict.fromkeys(name for models in kinds.values() for name in models)
         ages = age if isinstance(age, Mapping) else dict.fromkeys(names, age)
@@ -90,7 +116,7 @@ class GrowingModel(ChangingModel):
         for kind, models in kinds.items():
             for name, growth in models.items():
                 _require_growth_model(growth, f"{kind}[{name!r}]")
-                model.with_rates(**{kind: {name: 1.0}})  # checks that it can fail
+                model._with_rates(**{kind: {name: 1.0}})  # checks that it can fail
                 place = f"The age of {name!r}"
                 own_age = as_number(ages.get(name, 0.0), place)
                 own_age = checked(
@@ -99,7 +125,7 @@ class GrowingModel(ChangingModel):
                 curves.append(Curve(growth, own_age, kind, name))
         return cls(model, tuple(curves), float(tolerance))
 
-    def _system(self, question: Question) -> "_System":
+    def _system(self, quantity: Quantity) -> "_System":
         model, counted = self.model, self.model._counted
         units = []
         for curve in self.growth:
@@ -116,29 +142,31 @@ class GrowingModel(ChangingModel):
         moving = ("transfers", "primary", "secondary", "recovery", "resume")
         still = whole._replace(**{name: 0 * getattr(whole, name) for name in moving})
         parts = [fixed[:2], *(still._replace(**unit).rates(counted) for unit in units)]
-        silent, failures = (jnp.stack(matrices) for matrices in zip(*parts, strict=True))
+        d0, failures = (jnp.stack(matrices) for matrices in zip(*parts, strict=True))
         rewards = failures.sum(2)
-        if not question.counts:
-            silent = jnp.stack([off_diagonal(matrix) for matrix in silent + failures])
+        if quantity.kind == "integral" and quantity.reward is not Reward.FAILURES:
+            rewards = jnp.zeros_like(rewards).at[0].set(fixed.reward(quantity.reward))
+        if not quantity.needs_counts:
+            d0 = jnp.stack([off_diagonal(matrix) for matrix in d0 + failures])
             failures = jnp.zeros_like(failures)
-        row = jnp.pad(nan_unless(fixed.start, ok)[None], ((0, question.terms - 1), (0, 1)))
-        return _System(Rates(silent, failures, rewards), row, fixed.up, self.growth)
+        row = jnp.pad(nan_unless(fixed.start, ok)[None], ((0, quantity.counts.terms - 1), (0, 1)))
+        return _System(Rates(d0, failures, rewards), row, fixed.up, self.growth)
 
-    def _observe(self, times: Array, question: Question, negligible: Array) -> Array:
-        read, floor = functools.partial(_read, question), negligible + ode.UNDERFLOW
-        valid, system = ~jnp.isnan(times), self._system(question)
+    def _observe(self, times: Array, quantity: Quantity, negligible: Array) -> Array:
+        read, floor = functools.partial(_read, quantity), negligible + ode.UNDERFLOW
+        valid, system = ~jnp.isnan(times), self._system(quantity)
         answers = ode.solve(read, self.tolerance, system, jnp.where(valid, times, 0), floor)
         answers = jnp.where(answers < ode.UNDERFLOW, _without_value(answers), answers)
         return nan_unless(answers + 0 * times[:, None], valid[:, None])
 
     def _time_scale(self) -> tuple[Array, Array]:
-        system = self._system(Question("intensity"))
-        fastest = system.parts.moves[0].sum(1).max()
-        moment = 1 / jnp.where(fastest > 0, fastest, 1)
+        system = self._system(Quantity("mean"))
+        exit_rate = system.parts.moves[0].sum(1).max()
+        moment = 1 / jnp.where(exit_rate > 0, exit_rate, 1)
         busiest = (system.integrals(moment)[0] @ system.parts.rewards).max()
         return moment / jnp.where(busiest > 1e-20, busiest, 1), jnp.array(jnp.inf)
 
-    def _check(self, times: Any, terms: int) -> None:
+    def _check(self, times: AnyArray, terms: int) -> None:
         require_float64("A model with growth")
         require_single(self.model)
         size = len(self.model.states)
@@ -187,13 +215,13 @@ class _System(Pytree):
         return after - before, ode.RELATIVE_NOISE * before
 
 
-def _read(question: Question, system: _System, times: Array, rows: Array) -> Array:
-    def failure_flow(masses: Array) -> Array:
+def _read(quantity: Quantity, system: _System, times: Array, rows: Array) -> Array:
+    def intensity(masses: Array) -> Array:
         exposed, rates = masses @ system.parts.rewards.T, system.inputs(times)
         # A rate may be infinite at the age of 0, in a component that does not run yet.
         return (exposed * jnp.where((rates == jnp.inf) & (exposed == 0), 0, rates)).sum(1)
 
-    return question(Snapshot(rows, system.up[None], failure_flow))
+    return Snapshot(rows, system.up[None], intensity).read(quantity)
 
 
 def _without_value(noise: Array) -> Array:
@@ -201,7 +229,7 @@ def _without_value(noise: Array) -> Array:
     return noise - lax.stop_gradient(noise)
 
 
-def _require_growth_model(growth: Any, place: str) -> None:
+def _require_growth_model(growth: object, place: str) -> None:
     if not all(hasattr(type(growth), name) for name in ("intensity", "expected_failures")):
         raise TypeError(
             f"{place} must be a growth model or its forecast, not a {type(growth).__name__}. "

@@ -1,8 +1,9 @@
 """Ledoux's operational model as matrices, and its reduction to an arrival process."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
+from jax import Array
 
 from jaxrel import _checks
 from jaxrel._checks import as_real, is_traced, nan_unless
@@ -18,54 +19,61 @@ from jaxrel.markov._base import (
 )
 from jaxrel.markov._counting import Arrivals
 
+Counted = tuple[tuple[bool, ...], tuple[bool, ...]]
+"""For primary and for secondary failures, whether those of each component count."""
+
+STRUCTURED = ("transfers", "restart", "recovery_entry", "recovery", "resume")
+"""The matrices in which a model given by names has only the entries that it names."""
+
 
 class Matrices(NamedTuple):
     """For m components and r phases of recovery."""
 
-    transfers: Any  # (m, m)
-    start: Any  # (m,)
-    primary: Any  # (m,)
-    secondary: Any  # (m,)
-    primary_on_transfer: Any  # (m, m)
-    secondary_on_transfer: Any  # (m, m)
-    restart: Any  # (m, m) where a primary failure leads at once
-    recovery_entry: Any  # (m, r) or the phase in which its recovery starts
-    recovery: Any  # (r, r)
-    resume: Any  # (r, m)
+    transfers: Array  # (m, m)
+    start: Array  # (m,)
+    primary: Array  # (m,)
+    secondary: Array  # (m,)
+    primary_on_transfer: Array  # (m, m)
+    secondary_on_transfer: Array  # (m, m)
+    restart: Array  # (m, m) where a primary failure leads at once
+    recovery_entry: Array  # (m, r) or the phase in which its recovery starts
+    recovery: Array  # (r, r)
+    resume: Array  # (r, m)
 
-    def primary_rates(self) -> Any:
-        return self.primary + (off_diagonal(self.transfers) * self.primary_on_transfer).sum(1)
+    def primary_rates(self) -> Array:
+        # Without `abs`, XLA rewrites a user's (1 − x) + c as (1 + c) − x, which loses a small c.
+        return abs(self.primary) + (off_diagonal(self.transfers) * self.primary_on_transfer).sum(1)
 
-    def _zeros(self, *shape: int) -> Any:
+    def _zeros(self, *shape: int) -> Array:
         return arrays_for(self.start).zeros(shape, self.start.dtype)
 
-    def routed(self) -> Any:
+    def routed(self) -> Array:
         return self.restart.sum(1) + self.recovery_entry.sum(1)
 
-    def rates(self, counted: tuple[tuple[bool, ...], tuple[bool, ...]]) -> tuple[Any, Any]:
-        """The silent and the counted rates, given which primary and secondary failures count."""
+    def rates(self, counted: Counted) -> tuple[Array, Array]:
+        """D₀ and D₁, given which primary and secondary failures count."""
         xp, (components, phases) = arrays_for(self), self.recovery_entry.shape
         eye, zeros = np.eye(components, dtype=self.start.dtype), self._zeros
         # When both kinds strike one transfer, only the primary failure is seen.
         surviving = off_diagonal(self.transfers) * (1 - self.primary_on_transfer)
         clean = surviving * (1 - self.secondary_on_transfer)
-        secondary = surviving * self.secondary_on_transfer + eye * self.secondary[:, None]
+        secondary = surviving * self.secondary_on_transfer + eye * abs(self.secondary)[:, None]
         routed = self.routed()[:, None]
         routes = xp.concatenate([self.restart + eye * (routed == 0), self.recovery_entry], 1)
         primary = self.primary_rates()[:, None] * (routes / xp.where(routed == 0, 1, routed))
 
-        def among(primaries: np.ndarray, secondaries: np.ndarray, base: Any) -> Any:
+        def among(primaries: np.ndarray, secondaries: np.ndarray, base: Array) -> Array:
             moves = base + secondary * secondaries[:, None] if secondaries.any() else base
             rows = xp.concatenate([moves, zeros(components, phases)], 1)
             return rows + primary * primaries[:, None] if primaries.any() else rows
 
         primaries, secondaries = np.array(counted)
         recovering = xp.concatenate([self.resume, self.recovery], 1)
-        silent = xp.concatenate([among(~primaries, ~secondaries, clean), recovering])
-        counts = among(primaries, secondaries, zeros(components, components))
-        return off_diagonal(silent), xp.concatenate([counts, zeros(phases, components + phases)])
+        d0 = xp.concatenate([among(~primaries, ~secondaries, clean), recovering])
+        d1 = among(primaries, secondaries, zeros(components, components))
+        return off_diagonal(d0), xp.concatenate([d1, zeros(phases, components + phases)])
 
-    def is_valid(self) -> Any:
+    def is_valid(self) -> Array:
         rates = off_diagonal(self.transfers), off_diagonal(self.recovery), self.resume
         shares = self.restart, self.recovery_entry
         routed = self.routed()
@@ -79,23 +87,25 @@ class Matrices(NamedTuple):
             has_way_out(self.recovery, self.resume.sum(1)),
         )
 
-    def arrivals(self, counted: tuple[tuple[bool, ...], tuple[bool, ...]]) -> Arrivals:
+    def arrivals(self, counted: Counted) -> Arrivals:
         xp, ok, padding = arrays_for(self), self.is_valid(), self._zeros(len(self.recovery))
-        silent, counts = self.rates(counted)
+        d0, d1 = self.rates(counted)
         start = xp.concatenate([self.start / self.start.sum(), padding])
         up = xp.concatenate([xp.ones_like(self.start), padding])
-        return Arrivals(nan_unless(silent, ok), nan_unless(counts, ok), nan_unless(start, ok), up)
+        return Arrivals(nan_unless(d0, ok), nan_unless(d1, ok), nan_unless(start, ok), up)
 
 
-def checked_matrices(transfers: Any, start: Any, **optional: Any) -> Matrices:
+def checked_matrices(transfers: object, start: object, **optional: object) -> Matrices:
     """The arguments of `StructuralModel.from_matrices`, checked and completed."""
     transfers = square_matrix(transfers, "transfers", "component")
     size = len(transfers)
     require_dense(size, 1, "a StructuralModel")
 
-    def array(name: str, shape: tuple[int, ...], meaning: str, default: Any = None) -> Any:
+    def array(
+        name: str, shape: tuple[int, ...], meaning: str, default: np.ndarray | None = None
+    ) -> Array:
         if optional[name] is None:
-            return np.zeros(shape) if default is None else default
+            return cast(Array, np.zeros(shape) if default is None else default)
         value = as_real(optional[name], name)
         _checks.require_shape(value, shape, name, meaning)
         return value
@@ -125,13 +135,11 @@ def checked_matrices(transfers: Any, start: Any, **optional: Any) -> Matrices:
     )
     if optional["resume"] is None:
         meaning = "without resume, the probability of restarting in each component"
-        restart, entry = (
-            array("recovery_entry", (size, size), meaning, np.eye(size)),
-            np.zeros((size, 0)),
-        )
+        restart = array("recovery_entry", (size, size), meaning, np.eye(size))
+        entry = cast(Array, np.zeros((size, 0)))
     else:
         meaning = "for each component, the probability of each first recovery phase"
-        restart = np.zeros((size, size))
+        restart = cast(Array, np.zeros((size, size)))
         entry = array("recovery_entry", (size, phases), meaning, np.ones((size, phases)))
     matrices = Matrices(
         transfers=without_diagonal(transfers, "transfers"),
@@ -146,7 +154,7 @@ def checked_matrices(transfers: Any, start: Any, **optional: Any) -> Matrices:
     return matrices
 
 
-def _phase_count(arguments: dict[str, Any], components: int) -> int:
+def _phase_count(arguments: dict[str, object], components: int) -> int:
     if arguments["resume"] is None:
         if arguments["recovery"] is not None:
             raise ValueError(

@@ -1,7 +1,7 @@
 """Services delivered and failures, counted together (Ledoux's remark 2)."""
 
-import functools
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Mapping
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,68 +13,102 @@ from jaxrel import _checks
 from jaxrel._checks import nan_unless
 from jaxrel._numerics import arrays_for
 from jaxrel._pytree import Pytree
+from jaxrel._types import AnyArray, Numbers, PyTree
 from jaxrel.markov._base import (
     MAX_SPARSE_COUNT_STATES,
     Counts,
+    Key,
+    Name,
     as_mapping,
+    as_probability,
     as_times,
     is_name,
     off_diagonal,
-    probability,
     require_single,
 )
 from jaxrel.markov._chain import Chain
 from jaxrel.markov._counting import FailureProcess
+from jaxrel.markov._structural.components import ComponentModel
 from jaxrel.markov._structural.operational import Matrices
-
-if TYPE_CHECKING:
-    from jaxrel.markov._structural.model import ComponentModel
 
 
 class Services(Pytree):
-    """What `StructuralModel.services` returns.
+    """The services that a structural model delivers, counted together with its failures.
 
-    S(t) is the number of services delivered in (0, t], and N(t) that of counted failures. The
-    arguments t, s and k broadcast; s and k cannot be traced.
+    `StructuralModel.services` builds it. S(t) is the number of services delivered in (0, t], and
+    N(t) that of counted failures. In the measures, the times `t` (in the unit of the rates) and
+    the whole numbers `s` and `k` broadcast; `s` and `k` are static under `jax.jit`.
+
+    Examples:
+        A round through A and B takes 1.5 hours on average.
+
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.markov import StructuralModel
+        >>> model = StructuralModel({("A", "B"): 2.0, ("B", "A"): 1.0}, "A", {"A": 0.03})
+        >>> print(f"{model.services('B').expected_services(150.0):.2f}")
+        99.78
+
+    References:
+        J. Ledoux (1995). INRIA report 2714, remark 2. https://inria.hal.science/inria-00073977
     """
 
-    model: "ComponentModel"
+    model: ComponentModel
     completion: Array
     """For each component, the probability that a run of it completes a service."""
 
     @classmethod
-    def _of(cls, model: "ComponentModel", completion: Any) -> Self:
+    def _of(cls, model: ComponentModel, completion: Name | Mapping[Key, ArrayLike]) -> Self:
         require_single(model)
-        given = {completion: 1.0} if is_name(completion) else completion
-        chances: Any = np.zeros(len(model.components))
-        given = as_mapping(given, "completion", '{"A": 0.5}')
+        shares: PyTree = {completion: 1.0} if is_name(completion) else completion
+        given = as_mapping(shares, "completion", '{"A": 0.5}')
+        chances = cast(Array, np.zeros(len(model.components)))
         for name, chance in given.items():
-            chance = probability(chance, f"completion[{name!r}]")
+            chance = as_probability(chance, f"completion[{name!r}]")
             copies = model._meant_by(name, given, "completion")
             chances = arrays_for(chances, chance).where(copies, chance, chances)
         return cls(model, chances)
 
-    def joint_pmf(self, t: ArrayLike, s: ArrayLike, k: ArrayLike) -> Array:
-        """P(S(t) = s and N(t) = k)."""
+    def joint_pmf(self, t: Numbers, s: Numbers, k: Numbers) -> Array:
+        """The probability of exactly `s` services and `k` failures, P(S(t) = s and N(t) = k).
+
+        Returns:
+            Probabilities, of the broadcast shape of the arguments.
+        """
         return self._joint(t, s, k, "==", "==")
 
-    def joint_cdf(self, t: ArrayLike, s: ArrayLike, k: ArrayLike) -> Array:
-        """P(S(t) ≤ s and N(t) ≤ k)."""
+    def joint_cdf(self, t: Numbers, s: Numbers, k: Numbers) -> Array:
+        """The probability of at most `s` services and `k` failures, P(S(t) ≤ s and N(t) ≤ k).
+
+        Returns:
+            Probabilities, of the broadcast shape of the arguments.
+        """
         return self._joint(t, s, k, "<=", "<=")
 
-    def delivery_probability(self, t: ArrayLike, s: ArrayLike, k: ArrayLike) -> Array:
-        """P(S(t) ≥ s and N(t) ≤ k): enough services, with few enough failures."""
+    def delivery_probability(self, t: Numbers, s: Numbers, k: Numbers) -> Array:
+        """The probability of enough services with few enough failures, P(S(t) ≥ s and N(t) ≤ k).
+
+        Returns:
+            Probabilities, of the broadcast shape of the arguments.
+        """
         return self._joint(t, s, k, ">=", "<=")
 
-    def expected_services(self, t: ArrayLike) -> Array:
-        """E[S(t)], of the shape of `t`."""
+    def expected_services(self, t: Numbers) -> Array:
+        """The mean number of services delivered by time `t`, E[S(t)].
+
+        Returns:
+            Numbers of services, of the shape of `t`.
+        """
         return self._process().expected_failures(t)
 
     def long_run_throughput(self) -> Array:
-        """The limit of E[S(t)] / t, in services per unit of time."""
+        """The rate of service in the long run, lim E[S(t)] / t.
+
+        Returns:
+            A scalar, in services per unit of time.
+        """
         return self._process().long_run_intensity()
 
-    def _rates(self, matrices: Matrices, completion: Any) -> Any:
+    def _rates(self, matrices: Matrices, completion: AnyArray) -> Array:
         """The rates by (service delivered, failure counted), shape (2, 2, n, n)."""
         xp, origins = arrays_for(matrices, completion), self.model._origins
         numbers = np.array([origins.index(name) for name in origins])
@@ -99,10 +133,11 @@ class Services(Pytree):
             _engine=self.model._engine
         )
 
-    def _joint(self, t: Any, s: Any, k: Any, *relations: str) -> Array:
+    def _joint(self, t: Numbers, s: Numbers, k: Numbers, *relations: str) -> Array:
         times = as_times(t)
         services = Counts.of(s, "s", times, "t")
-        failures = Counts.of(k, "k", np.broadcast_to(0, _shape(times, services)), "t and s")
+        shape = np.broadcast_shapes(times.shape, services.shape)
+        failures = Counts.of(k, "k", np.broadcast_to(0, shape), "t and s")
         size, levels = len(self.model.states), (services.terms + 1, failures.terms)
         if size * levels[0] * levels[1] > MAX_SPARSE_COUNT_STATES:
             raise ValueError(
@@ -146,13 +181,12 @@ def _reduced(services: Services) -> tuple[Array, Array, Array]:
     return nan_unless(services._rates(matrices, services.completion), ok), process.start, process.up
 
 
-def _shape(times: Any, counts: Counts) -> tuple[int, ...]:
-    return np.broadcast_shapes(times.shape, counts.shape)
-
-
-@functools.partial(jax.jit, static_argnums=(1, 2, 3))
+@jax.jit(static_argnums=(1, 2, 3))
 def _read(
-    distribution: Array, levels: tuple[int, int], counts: tuple[Counts, ...], relations: Any
+    distribution: Array,
+    levels: tuple[int, int],
+    counts: tuple[Counts, ...],
+    relations: tuple[str, ...],
 ) -> Array:
     size = (distribution.shape[-1] - 1) // (levels[0] * levels[1])
     table = distribution[..., :-1].reshape(-1, *levels, size)

@@ -1,47 +1,65 @@
-"""The operational model played event by event.
+"""Discrete-event simulation of the operational model.
 
 It reads the model's fields and none of the solver's matrices, so that each checks the other.
 """
 
-import functools
-from typing import Any, NamedTuple
+import operator
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel import _checks
 from jaxrel._checks import is_one, is_probability, is_rate
 from jaxrel._numerics import capacity_for, padded
-from jaxrel.markov._base import Name, off_diagonal
-from jaxrel.markov._logs import Event, Rows
+from jaxrel._precision import require_float64
+from jaxrel._types import AnyArray, PyTree
+from jaxrel.markov._base import all_true, off_diagonal, require_single
+from jaxrel.markov._logs import Event, ExecutionLog, Rows
+from jaxrel.markov._structural.components import ComponentModel
 from jaxrel.markov._structural.operational import Matrices
 
 MAX_STEPS = 20_000_000
 _SILENT = -1
 _LANES = 16
 _BLOCK = 2**16
-"""The steps of one compiled call, over all lanes."""
+"""The steps of one compiled call, over all lanes: runs that are played side by side."""
+
+_Pair = tuple[Array, Array]
 
 
 class _Moves(NamedTuple):
     """What can happen in each state: first the start of a run, then each component running, each
     component having just failed, and each phase of recovery. Move 0 ends a run."""
 
-    mean_wait: Any  # by state
-    first: Any  # by state, its first move
-    last: Any
-    threshold: Any  # by move, its probability added to those before it in its state
-    target: Any  # by move, the next state
+    mean_wait: Array  # by state
+    first: Array  # by state, its first move
+    last: Array
+    threshold: Array  # by move, its probability added to those before it in its state
+    target: Array  # by move, the next state
 
 
-def simulated_rows(
-    model: Matrices, components: tuple[Name, ...], key: Array, end: float, runs: int
-) -> Rows:
+def simulate(model: ComponentModel, key: Array, end: object, runs: int) -> ExecutionLog:
+    require_float64("Simulation")
+    if _checks.is_traced(model, key, end):
+        raise TypeError(
+            "A simulated log has a random length, so simulate cannot be traced. "
+            "For many runs at once, pass runs=."
+        )
+    if not hasattr(key, "dtype") or isinstance(key, np.generic):
+        raise TypeError(f"simulate takes a random key first, as jax.random.key(0), not {key!r}.")
+    length = _checks.checked(end, "end", _checks.is_positive, "it must be finite and above 0.")
+    _checks.require_shape(length, (), "end", "one time")
+    if operator.index(runs) < 1:
+        raise ValueError(f"runs is {runs}: it must be at least 1.")
+    require_single(model)
+    runs, components = int(runs), model.components
     if 2 * runs > MAX_STEPS:
         raise _too_long(2 * runs)
-    moves, events, named = _rules(model)
-    move, time = _play(moves, key, end, runs)
+    moves, events, named = _rules(model._matrices(lambda field: np.asarray(field, np.float64)))
+    move, time = _play(moves, key, float(length), runs)
     shown = events[move] != _SILENT
     move, time = move[shown], time[shown]
     event, component = events[move], named[move]
@@ -55,7 +73,8 @@ def simulated_rows(
         runs=np.arange(runs),
         components=tuple(name for name, kept in zip(components, seen, strict=True) if kept),
     )
-    return rows._replace(component=np.where(ends, rows.actors(), rows.component))
+    rows = rows._replace(component=np.where(ends, rows.actors(), rows.component))
+    return ExecutionLog._from_rows(rows)
 
 
 def _rules(model: Matrices) -> tuple[_Moves, np.ndarray, np.ndarray]:
@@ -67,7 +86,7 @@ def _rules(model: Matrices) -> tuple[_Moves, np.ndarray, np.ndarray]:
     running, failed, phase = 1, 1 + size, 1 + 2 * size
     through = transfers * (1 - model.primary_on_transfer)
     # From which states, at what rates or odds, to which states, and what the log shows.
-    rules = [
+    rules: list[tuple[int, AnyArray, int, int]] = [
         (0, model.start[None, :], running, Event.ENTER),
         (running, through * (1 - model.secondary_on_transfer), running, Event.ENTER),
         (running, through * model.secondary_on_transfer, running, Event.SECONDARY_ON_TRANSFER),
@@ -79,7 +98,7 @@ def _rules(model: Matrices) -> tuple[_Moves, np.ndarray, np.ndarray]:
         (phase, recovery, phase, _SILENT),
         (phase, model.resume, running, Event.RESUME),
     ]
-    parts: list[Any] = [([-1], [1.0], [0], [Event.END], [0])]
+    parts: list[PyTree] = [([-1], [1.0], [0], [Event.END], [0])]
     for origin, rates, destination, shown in rules:
         i, j = np.nonzero(rates)
         reached = i if destination == failed else j  # It is the source that fails on a transfer.
@@ -104,9 +123,9 @@ def _rules(model: Matrices) -> tuple[_Moves, np.ndarray, np.ndarray]:
 def _require_valid(model: Matrices) -> None:
     """A model that was rebuilt as a pytree has skipped its checks."""
     chances = model.primary_on_transfer, model.secondary_on_transfer
-    valid = all(is_rate(field).all() for field in model) and is_one(model.start.sum())
-    valid = valid and all(is_probability(field).all() for field in chances)
-    if not (valid and (is_one(model.routed()) | (model.primary_rates() == 0)).all()):
+    routed = is_one(model.routed()) | (model.primary_rates() == 0)
+    ranges = *map(is_rate, model), *map(is_probability, chances)
+    if not all_true(*ranges, is_one(model.start.sum()), routed):
         raise ValueError(
             "This model cannot be simulated: a rate is negative or not finite, or some "
             "probabilities do not sum to 1. Build it with StructuralModel to see which."
@@ -138,9 +157,11 @@ def _play(moves: _Moves, key: Array, end: float, runs: int) -> tuple[np.ndarray,
     return np.concatenate([m for m, _ in in_order]), np.concatenate([t for _, t in in_order])
 
 
-@functools.partial(jax.jit, static_argnums=5)
-def _block(moves: _Moves, now: Any, key: Array, block: Array, end: Array, depth: int) -> Any:
-    def step(now: Any, draws: Any) -> Any:
+@jax.jit(static_argnums=5)
+def _block(
+    moves: _Moves, now: _Pair, key: Array, block: Array, end: Array, depth: int
+) -> tuple[_Pair, _Pair]:
+    def step(now: _Pair, draws: _Pair) -> tuple[_Pair, _Pair]:
         (state, time), (wait, choice) = now, draws
         time = time + wait * moves.mean_wait[state]
         low, high = moves.first[state], moves.last[state]

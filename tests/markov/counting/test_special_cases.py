@@ -198,3 +198,18 @@ def test_two_moments_under_transforms():
 )
 def test_phase_type_moments(delay, mean, variance):
     assert_close([delay.mean(), delay.variance()], [mean, variance])
+
+
+def test_a_tiny_constant_rate_survives_the_compiler():
+    """XLA would turn (1 − x) + c into (1 + c) − x."""
+
+    def models(rate):
+        yield StructuralModel({}, "A", primary={"A": rate}, secondary={"A": 1e-20})
+        yield StructuralModel({}, "A", primary={"A": 1e-20}, secondary={"A": rate})
+        swap = 1 - np.eye(2)
+        pair = {"transfers": swap, "start": [1, 0], "primary_on_transfer": 1e-20 * swap}
+        yield StructuralModel.from_matrices(**pair, primary=rate * np.ones(2))
+        yield StructuralModel.from_matrices(**pair, secondary=rate * np.ones(2))
+
+    found = jax.jit(lambda x: [model.intensity(1.0) for model in models(1 - x)])(1 - 2.0**-45)
+    np.testing.assert_allclose(found, 1e-20 + 2.0**-45, rtol=1e-13)

@@ -8,7 +8,7 @@ from scipy import optimize, stats
 import jaxrel
 from jaxrel import Status, markov
 from tests.markov.models import RATES, TRANSFERS, ledoux
-from tests.markov.test_execution_log import ROWS, log_of
+from tests.markov.logs.test_execution_log import ROWS, log_of
 
 KEY = jax.random.key(0)
 DROP = stats.chi2.ppf(0.95, 1) / 2

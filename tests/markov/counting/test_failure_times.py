@@ -9,7 +9,7 @@ import pytest
 import jaxrel
 from jaxrel.growth import FailureData
 from jaxrel.markov import FailureProcess, PhaseType, StructuralModel
-from jaxrel.markov._counting import history as _history
+from jaxrel.markov._counting import history
 
 GAPS = [0.7, 0.0, 3.1, 1e-7, 2.5e4, 0.4]
 DATA = FailureData.from_gaps(GAPS, end=sum(GAPS) + 2)
@@ -60,7 +60,7 @@ def test_runs_start_afresh(monkeypatch):
     arrays, other = matrices(1.0, 0.3, 2.0), FailureData.from_times([1.0, 1.5])
     with mp.workdps(40):
         expected = exact(*arrays, GAPS, DATA._quiet_time()) + exact(*arrays, [1, 0.5], 0)
-    monkeypatch.setattr(_history, "_BLOCK_ENTRIES", 4 * 200)  # long data go a block at a time
+    monkeypatch.setattr(history, "_BLOCK_ENTRIES", 4 * 200)  # long data go a block at a time
     for runs in [DATA, other], FailureData.stack([other, DATA]):
         found = FailureProcess(*arrays).log_likelihood(runs)
         np.testing.assert_allclose(found, float(expected), rtol=1e-13)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from jaxrel import markov
-from jaxrel.markov._structural import simulation as _simulation
+from jaxrel.markov._structural import simulation
 from tests.markov.models import ledoux, random_matrices
 
 KEY = jax.random.key(0)
@@ -92,7 +92,7 @@ def test_a_run_can_rest_for_good_and_leave_components_unvisited():
 def test_work_past_the_limit_is_refused(monkeypatch):
     with pytest.raises(ValueError, match="past the limit of 20,000,000"):
         ledoux().simulate(KEY, 1.0, runs=10**12)
-    monkeypatch.setattr(_simulation, "MAX_STEPS", 100_000)
+    monkeypatch.setattr(simulation, "MAX_STEPS", 100_000)
     with pytest.raises(ValueError, match=r"needs about 6\.\de\+11 events"):
         ledoux().simulate(KEY, 1e12)
 

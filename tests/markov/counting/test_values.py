@@ -15,7 +15,18 @@ def build(matrices):
     return markov.StructuralModel.from_matrices(**matrices)
 
 
-# The two differences are tested with their derivatives, and by their published values.
+@pytest.mark.parametrize(("seed", "regime"), list(enumerate(REGIMES)))
+def test_the_poisson_error_is_as_accurate_as_its_terms(seed, regime):
+    matrices, t = random_matrices(seed, regime)
+    oracle, counts = Oracle(matrices), [0, 1, 2]
+    for k, found in zip(counts, build(matrices).poisson_error(t, counts), strict=True):
+        expected = float(oracle.poisson_error(t, k))
+        floor = 1e-13 * float(min(oracle.count_cdf(t, k), oracle.count_sf(t, k)))
+        assert abs(expected) > 1e3 * floor
+        np.testing.assert_allclose(found, expected, rtol=1e-12, atol=floor)
+
+
+# The offset is a difference too, and is tested with its derivatives.
 @pytest.mark.parametrize("name", [n for n in MEASURES if n not in ("offset", "poisson_error")])
 @pytest.mark.both_paths
 def test_every_measure_in_every_regime(name):

@@ -16,9 +16,11 @@ ENGINES = pytest.mark.parametrize("engine", ["dense", "sparse"])
 SIZE = 12
 GOAL = np.arange(SIZE) >= SIZE - 2
 TIMES = np.array([21.0, 0.4, 0.0, 21.0])
+# What docs/accuracy.md claims.
+OVER_TIME, LONG_RUN = 3e-12, 2e-14
 
 
-def assert_close(found, expected, rtol=1e-11):
+def assert_close(found, expected, rtol=OVER_TIME):
     np.testing.assert_allclose(found, expected, rtol=rtol)
 
 
@@ -89,10 +91,10 @@ def test_batched_gradients_for_every_input(engine, name):
     values, gradients = solve(batch, times)
     for i, (chain, t) in enumerate(zip(chains, times, strict=True)):
         chain = chain.with_engine("auto")
-        assert_close(values[i], jax.jit(_dense_formulas)(chain, t)[name], 1e-10)
+        assert_close(values[i], jax.jit(_dense_formulas)(chain, t)[name])
         expected = jax.tree.leaves(_expected_gradients(chain, t)[name])
         for found, wanted in zip(jax.tree.leaves(gradients), expected, strict=True):
-            np.testing.assert_allclose(found[i], wanted, rtol=1e-8, atol=1e-11 * (1 + t))
+            np.testing.assert_allclose(found[i], wanted, rtol=1e-10, atol=1e-13 * (1 + t))
     exported = jax.export.export(solve, platforms=["cuda"])(batch, times)
     assert "callback" not in exported.mlir_module()
 
@@ -105,7 +107,7 @@ def stages(first, second):
 @pytest.mark.both_paths
 def test_gradients_at_repeated_and_zero_rates(engine):
     solve = jax.jit(jax.grad(lambda a, b: stages(a, b).with_engine(engine).probability(2, 1.0)))
-    assert solve(1.0, 1.0) == pytest.approx(0.18393972, abs=5e-9)
+    assert solve(1.0, 1.0) == pytest.approx(np.exp(-1) / 2, rel=OVER_TIME, abs=0)
     assert_close(solve(0.0, 1.0), np.exp(-1))
     assert solve(0.0, 0.0) == 0
     assert np.isnan(solve(-1.0, 1.0))
@@ -122,7 +124,7 @@ def test_sparse_forward_mode_and_hessian():
     point = np.array([0.1, 0.7, 1.5])
     for derive in (jax.jacfwd, jax.hessian):
         found, expected = jax.jit(derive(ours))(point), derive(closed_form)(point)
-        np.testing.assert_allclose(found, expected, rtol=1e-11, atol=1e-13)
+        np.testing.assert_allclose(found, expected, rtol=OVER_TIME, atol=1e-13)
 
 
 @ENGINES
@@ -137,7 +139,8 @@ def test_small_probabilities_keep_their_digits(engine):
 def test_a_slow_mode_is_not_taken_for_the_steady_state():
     rates = {("a", "b"): 100.0, ("b", "a"): 100.0, ("b", "c"): 1e-12}
     sparse, dense = (Chain(rates, "a").with_engine(e) for e in ("sparse", "dense"))
-    assert_close(sparse.probability("c", 1e4), 0.5e-12 * (1e4 - 1 / 200) - 0.125e-16, 1e-9)
+    # A million steps, and 1e-16 for each.
+    assert_close(sparse.probability("c", 1e4), 0.5e-12 * (1e4 - 1 / 200) - 0.125e-16, 1e-10)
     assert_close(dense.probability("c", 1e4), 0.5e-12 * (1e4 - 1 / 200) - 0.125e-16)
 
 
@@ -172,8 +175,9 @@ def test_rare_events_in_the_long_run(engine):
     for birth in (1e-3, 1.0, 1e3):
         chain = birth_and_death(10, birth).with_engine(engine)
         weights = birth ** np.arange(10)
-        assert_close(chain.long_run_distribution(), weights / weights.sum(), 1e-9)
-        assert_close(chain.mean_time_to(9), (np.cumsum(weights) / weights)[:-1].sum() / birth, 1e-9)
+        assert_close(chain.long_run_distribution(), weights / weights.sum(), LONG_RUN)
+        mean = (np.cumsum(weights) / weights)[:-1].sum() / birth
+        assert_close(chain.mean_time_to(9), mean, LONG_RUN)
 
 
 @pytest.mark.exhaustive
@@ -182,9 +186,9 @@ def test_the_iterative_solver_finds_its_way_along_a_long_drifting_line():
     for birth in (0.5, 2.0):
         line = chain.with_rates(np.repeat([birth, 1.0], 399))
         weights = birth ** np.arange(400)
-        assert_close(line.long_run_distribution(), weights / weights.sum(), 1e-9)
+        assert_close(line.long_run_distribution(), weights / weights.sum(), 2e-12)
         assert_close(
-            line.mean_time_to(399), (np.cumsum(weights) / weights)[:-1].sum() / birth, 1e-9
+            line.mean_time_to(399), (np.cumsum(weights) / weights)[:-1].sum() / birth, 2e-12
         )
 
 
@@ -220,15 +224,15 @@ def test_a_reducible_chain(engine):
         ("y", "x"): 1.0,
     }
     chain = Chain(rates, {"a": 0.5, "lost": 0.5}).with_engine(engine)
-    assert_close(chain.long_run_distribution(), [0, 0, 0.625, 0.1875, 0.1875], 1e-9)
+    assert_close(chain.long_run_distribution(), [0, 0, 0.625, 0.1875, 0.1875], LONG_RUN)
     assert chain.mean_time_to("lost") == np.inf
     if engine == "dense":
-        assert_close(chain.mean_time_to(["lost", "x"]), 0.5 * 2 / 4e-9)
+        assert_close(chain.mean_time_to(["lost", "x"]), 0.5 * 2 / 4e-9, LONG_RUN)
 
 
 def test_an_iterative_solve_that_cannot_be_trusted_says_so():
     rates = {(0, 1): 1.0, (1, 0): 1.0, (2, 3): 1.0, (3, 2): 1.0, (1, 2): 1e-20, (3, 0): 3e-20}
-    assert_close(Chain(rates, 0).long_run_probability([0, 1]), 0.75)
+    assert_close(Chain(rates, 0).long_run_probability([0, 1]), 0.75, LONG_RUN)
     with pytest.raises(RuntimeError, match="did not converge"):
         Chain(rates, 0).with_engine("sparse").long_run_probability([0, 1])
 
@@ -286,5 +290,5 @@ def test_reference_chains(shared, name):
     chain = io.read_prism(*(shared / "data/chains" / case[kind] for kind in ("tra", "lab")))
     query = case["queries"][0]
     for measure in ("probability", "reach_probability", "time_in"):
-        assert_close(getattr(chain, measure)(case["label"], query["t"]), query[measure], 1e-9)
-    assert_close(chain.long_run_probability(case["label"]), case["long_run"], 1e-7)
+        assert_close(getattr(chain, measure)(case["label"], query["t"]), query[measure])
+    assert_close(chain.long_run_probability(case["label"]), case["long_run"], LONG_RUN)
