@@ -3,9 +3,9 @@
 import html
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxrel._checks import is_traced
 
@@ -21,6 +21,7 @@ class Table:
     rows: Sequence[Sequence[str | float]] = ()
 
     def text(self) -> str:
+        """The caption, then aligned columns. Numbers have six digits, and long tables are cut."""
         if not self.rows:
             return self.caption
         grid = [self.header, *self._cells()]
@@ -32,6 +33,8 @@ class Table:
         return "\n".join([self.caption] * bool(self.caption) + lines)
 
     def html(self) -> str:
+        """The content of `text`, escaped."""
+
         def row(tag: str, cells: Sequence[str]) -> str:
             return f"<tr>{''.join(f'<{tag}>{html.escape(cell)}</{tag}>' for cell in cells)}</tr>"
 
@@ -54,7 +57,7 @@ class Table:
 
 
 class Tabulated:
-    """A result that shows itself as tables."""
+    """A result that shows itself as tables. A subclass defines `_tables`."""
 
     def _tables(self) -> list[Table]:
         raise NotImplementedError
@@ -66,7 +69,9 @@ class Tabulated:
         return "".join(table.html() for table in self._tables())
 
 
-def model_html(model: Any, title: str, rows: Sequence[Any], **columns: Any) -> str | None:
+def model_html(
+    model: object, title: str, rows: Sequence[object], **columns: ArrayLike
+) -> str | None:
     """A table of the numbers in a model, with a column of names under `title`.
 
     It is None for a traced or batched model, which a notebook then shows as text.
@@ -74,7 +79,7 @@ def model_html(model: Any, title: str, rows: Sequence[Any], **columns: Any) -> s
     if is_traced(columns) or any(np.shape(column) != (len(rows),) for column in columns.values()):
         return None
     header = [title, *(name.replace("_", " ") for name in columns)]
-    shown = min(len(rows), _MOST_ROWS)
-    cells = zip(*(np.asarray(column[:shown], float) for column in columns.values()), strict=True)
-    body: list[Any] = [[str(rows[i]), *numbers] for i, numbers in enumerate(cells)]
-    return Table(repr(model), header, body + [()] * (len(rows) - shown)).html()
+    shown = zip(*(np.asarray(c, float)[:_MOST_ROWS] for c in columns.values()), strict=True)
+    body = [(str(rows[i]), *numbers) for i, numbers in enumerate(shown)]
+    # Rows beyond those shown are only counted.
+    return Table(repr(model), header, [*body, *[()] * (len(rows) - len(body))]).html()

@@ -1,17 +1,16 @@
-"""Optional packages.
-
-Names that are imported on first use, so that no one pays for a package they do not touch.
-"""
+"""Imports on first use, so that no one pays for a package that they do not touch."""
 
 import importlib
 from collections.abc import Callable, Mapping
-from typing import Any
+from types import ModuleType
+
+_EXTRAS = {"matplotlib": "plot", "openpyxl": "excel", "pandas": "tables", "xarray": "tables"}
 
 
-def on_first_use(package: str, homes: Mapping[str, str]) -> Callable[[str], Any]:
+def on_first_use(package: str, homes: Mapping[str, str]) -> Callable[[str], object]:
     """A module `__getattr__`. `homes` gives each name's submodule, which may be the name."""
 
-    def find(name: str) -> Any:
+    def find(name: str) -> object:
         if name not in homes:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
         module = importlib.import_module(f"{package}.{homes[name]}")
@@ -20,10 +19,7 @@ def on_first_use(package: str, homes: Mapping[str, str]) -> Callable[[str], Any]
     return find
 
 
-_EXTRAS = {"matplotlib": "plot", "openpyxl": "excel", "pandas": "tables", "xarray": "tables"}
-
-
-def optional(module: str, task: str) -> Any:
+def optional(module: str, task: str) -> ModuleType:
     """The module, or an error that names its package and the extra that brings it."""
     package = module.partition(".")[0]
     try:

@@ -68,7 +68,7 @@ def test_count_cdf_has_a_curve_for_each_model_and_count():
             assert_allclose(values, stats.poisson.cdf(k, rate * t), rtol=1e-12)
 
 
-def test_bars_hold_the_bulk_of_each_law():
+def test_bars_hold_the_bulk_of_each_distribution():
     ax = plot.count_pmf({"low": growth.HomogeneousPoisson(0.5), "high": Poisson(2)}, 2)
     for bars, mean in zip(ax.containers, (1, 4), strict=True):
         counts = np.round([bar.get_center()[0] for bar in bars])
@@ -78,7 +78,7 @@ def test_bars_hold_the_bulk_of_each_law():
     assert len({bars[0].get_hatch() for bars in ax.containers}) == 2
 
 
-def test_wide_laws_are_lines():
+def test_wide_distributions_are_lines():
     counts, values = plot.count_pmf(Poisson(500), 1).lines[0].get_data()
     assert [counts[0], counts[-1]] == stats.poisson.ppf([5e-4, 1 - 5e-4], 500).tolist()
     assert_allclose(values, stats.poisson.pmf(counts, 500))

@@ -1,4 +1,7 @@
-"""Readers for failure data, execution logs, Markov chains and fault trees."""
+"""Readers for failure data, execution logs, Markov chains and fault trees.
+
+Each takes its input first, or as `source=`, and is imported on first use.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -12,15 +15,8 @@ if TYPE_CHECKING:
     from jaxrel.io._open_psa import read_open_psa
     from jaxrel.io._prism import read_prism
 else:
-    __getattr__ = on_first_use(
-        __name__,
-        {
-            "read_execution_log": "_execution_log",
-            "read_failures": "_failures",
-            "read_open_psa": "_open_psa",
-            "read_prism": "_prism",
-        },
-    )
+    # `read_prism` is in `_prism`, and so on.
+    __getattr__ = on_first_use(__name__, {name: name.removeprefix("read") for name in __all__})
 
 
 def __dir__() -> list[str]:

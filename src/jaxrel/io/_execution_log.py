@@ -1,41 +1,23 @@
-"""Execution logs from the tables that programs write.
+"""`read_execution_log`: what the headers and the event words of a program's log mean."""
 
-What the headers and the event words of an execution log mean.
-"""
+from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from jaxrel._checks import require_known
-from jaxrel.io._failures import (
-    Window,
-    are_whole_days,
-    clock_beside,
-    durations,
-    holds_dates,
-    holds_numbers,
-)
-from jaxrel.io._tabular import (
-    UNIT,
-    Column,
-    Table,
-    add_clock,
-    coded_dates,
-    is_value,
-    read_dates,
-    read_numbers,
-    read_table,
-    squash,
-)
+from jaxrel.io import _tabular as tabular
+from jaxrel.io._tabular import UNIT, Column, Key, Table, TableSource, holds_dates, is_value, squash
 from jaxrel.markov import EVENT_NAMES, Coded, Event, ExecutionLog, checked_rows, coded, is_blank
 
-SKIPPED = -1
+_Word = TypeVar("_Word", bound=Hashable)
 
+_SKIPPED = -1
 _ID = "(?:id|name|number|no|nr|num)?"
 # For each column, patterns for its whole squashed name. An earlier one is preferred.
 _COLUMNS = {
@@ -56,7 +38,6 @@ _COLUMNS = {
         "action|kind|type|what|activity|status",
     ),
 }
-_BRACKETS = re.compile(r"[(\[].*[)\]]")
 _ON_TRANSFER = "{0}(?:failure)?on(?:transfer|interface)|{0}(?:transfer|interface)(?:failure)?"
 _EVENTS = {
     Event.ENTER: "enter(?:ed|s)?|entry|start(?:ed)?|begin|call(?:ed)?|transfer",
@@ -67,60 +48,43 @@ _EVENTS = {
     Event.RESUME: "resumed?|restart(?:ed)?|recovered",
     Event.END: "end(?:ed)?|end(?:of)?run|runend|stop(?:ped)?",
 }
-COLUMNS = tuple(_COLUMNS)
+_WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,17})(?:\.0)?")
 
 
-def rank_of(name: str, column: str) -> int | None:
-    """How well a header names one of COLUMNS: 0 is best. A unit after it makes no difference."""
-    spellings = squash(name), squash(_BRACKETS.sub("", name).lstrip("#"))
-    ending = f"(?:(?:in)?(?:{UNIT}))?" * (column == "time")
-    for rank, pattern in enumerate(_COLUMNS[column]):
-        if any(re.fullmatch(f"(?:{pattern}){ending}", text) for text in spellings):
-            return rank
-    return None
-
-
-class Vocabulary:
+class _Vocabulary:
     """The usual words for events, and the user's own."""
 
-    def __init__(self, own: Mapping[Any, str | None] | None) -> None:
+    def __init__(self, own: Mapping[_Word, str | None] | None) -> None:
         if not isinstance(own, Mapping | None):
             raise TypeError(f'events= is a dict such as {{"error": "secondary"}}, not {own!r}.')
         self._own = {}
         for word, meaning in (own or {}).items():
             if meaning is not None:
                 require_known(meaning, EVENT_NAMES, "event", "events=")
-            self._own[_plain(word)] = SKIPPED if meaning is None else EVENT_NAMES.index(meaning)
+            self._own[_plain(word)] = _SKIPPED if meaning is None else EVENT_NAMES.index(meaning)
 
-    def code(self, word: Any) -> int | None:
-        """An `Event`, SKIPPED, or None for an unknown word."""
+    def code(self, word: Hashable) -> int | None:
+        """An `Event`, _SKIPPED, or None for an unknown word."""
         text = _plain(word)
         if text in self._own:
             return self._own[text]
         return next((code for code, known in _EVENTS.items() if re.fullmatch(known, text)), None)
 
-    def knows(self, word: Any) -> bool:
-        return self.code(word) is not None
 
-
-def _plain(word: Any) -> str:
+def _plain(word: Hashable) -> str:
     """Signs are kept in a word without letters, where they may be all that there is."""
     text = str(word).strip()
     return squash(text) if any(map(str.isalpha, text)) else text
 
 
-Key = str | int | None
-_WHOLE = re.compile(r"(0|-?[1-9][0-9]{0,17})(?:\.0)?")
-
-
 def read_execution_log(
-    source: Any,
+    source: TableSource,
     *,
     run: Key = None,
     time: Key = None,
     component: Key = None,
     event: Key = None,
-    events: Mapping[Any, str | None] | None = None,
+    events: Mapping[_Word, str | None] | None = None,
     unit: str | None = None,
     day_first: bool | None = None,
     sheet: str | int | None = None,
@@ -150,12 +114,32 @@ def read_execution_log(
         separator: The character between cells, or " " for any run of spaces.
         decimal: "." or ",".
         encoding: Needed only for a legacy code page other than Windows-1252.
+
+    Returns:
+        The log, run after run. Dates become times since the first row of their run.
+
+    Raises:
+        ValueError: If the table is ambiguous, a cell is bad, or a row cannot follow those before.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from io import StringIO
+        >>> from jaxrel.io import read_execution_log
+        >>> text = '''time,component,event
+        ... 0,web,enter
+        ... 1.5,db,enter
+        ... 2,db,error
+        ... 4,db,end'''
+        >>> log = read_execution_log(StringIO(text), events={"error": "secondary"})
+        >>> log.components
+        ('web', 'db')
     """
-    keys = dict(zip(COLUMNS, (run, time, component, event), strict=True))
-    names, vocabulary = {squash(k) for k in keys.values() if isinstance(k, str)}, Vocabulary(events)
-    table = read_table(
+    keys = dict(zip(_COLUMNS, (run, time, component, event), strict=True))
+    names = {squash(key) for key in keys.values() if isinstance(key, str)}
+    vocabulary = _Vocabulary(events)
+    table = tabular.read_table(
         source,
-        lambda name: squash(name) in names or any(rank_of(name, c) is not None for c in COLUMNS),
+        lambda name: squash(name) in names or any(_rank_of(name, c) is not None for c in keys),
         is_record=_is_record,
         sheet=sheet,
         separator=separator,
@@ -164,7 +148,7 @@ def read_execution_log(
     )
     chosen = _select(table, keys, vocabulary)
     codes = _events(table, chosen["event"], vocabulary)
-    if not (kept := codes != SKIPPED).all():
+    if not (kept := codes != _SKIPPED).all():
         if not kept.any():
             raise table.error("events= skips every row.")
         columns = [replace(column, cells=column.cells[kept]) for column in table.columns]
@@ -172,7 +156,7 @@ def read_execution_log(
         chosen = {role: columns[column.position] for role, column in chosen.items()}
     runs = _names(chosen["run"]) if "run" in chosen else Coded(np.zeros(len(codes), int), [0])
     components = _components(table, chosen["component"], codes)
-    times = _times(table, chosen["time"], runs, Window(None, None, unit, day_first), decimal)
+    times = _times(table, chosen["time"], runs, unit, day_first)
 
     def refuse(row: int, message: str) -> ValueError:
         return table.cell_error(chosen["event"], row, message)
@@ -180,25 +164,36 @@ def read_execution_log(
     return ExecutionLog._from_rows(checked_rows(runs, times, components, codes, refuse))
 
 
-def _is_record(cells: Sequence[Any]) -> bool:
+def _rank_of(name: str, column: str) -> int | None:
+    """How well a header names one of _COLUMNS: 0 is best. A unit after it makes no difference."""
+    spellings = squash(name), squash(tabular.BRACKETS.sub("", name).lstrip("#"))
+    ending = f"(?:(?:in)?(?:{UNIT}))?" * (column == "time")
+    for rank, pattern in enumerate(_COLUMNS[column]):
+        if any(re.fullmatch(f"(?:{pattern}){ending}", text) for text in spellings):
+            return rank
+    return None
+
+
+def _is_record(cells: Sequence[object]) -> bool:
     """A total has one word. A row of a component that is called "Sum" has its event too."""
     return sum(isinstance(cell, str) and cell != "" and not is_value(cell) for cell in cells) > 1
 
 
-def _select(table: Table, keys: dict[str, Key], vocabulary: Vocabulary) -> dict[str, Column]:
+def _select(table: Table, keys: dict[str, Key], vocabulary: _Vocabulary) -> dict[str, Column]:
     """Columns that the user names come first. Headers, or else the order, fill in the rest."""
-    wanted = [role for role in COLUMNS if role != "run" or keys[role] is not False]
+    wanted = [role for role in _COLUMNS if role != "run" or keys[role] is not False]
     chosen = {r: table.column(key, r) for r in wanted if (key := keys[r]) is not None}
     if len(set(chosen.values())) < len(chosen):
         raise table.error(f"one column is given for two of {', '.join(chosen)}. {table.listing()}")
     if not any(column.name for column in table.columns) and not chosen:
         return _by_order(table, wanted, vocabulary)
     for role in [role for role in wanted if role not in chosen]:
-        ranks = {c: rank_of(c.name, role) for c in table.columns if c not in chosen.values()}
+        ranks = {c: _rank_of(c.name, role) for c in table.columns if c not in chosen.values()}
         ranked = {column: rank for column, rank in ranks.items() if rank is not None}
         best = [column for column, rank in ranked.items() if rank == min(ranked.values())]
         if role == "time":  # "date" leads, if "time" is only its time of day.
-            best = [c for c in ranked if holds_dates(c) and clock_beside(table, c) in best] or best
+            dated = filter(holds_dates, ranked)
+            best = [c for c in dated if tabular.time_of_day_column(table, c) in best] or best
         if len(best) > 1:
             choices = " or ".join(f"{role}={c.position} ({c.key})" for c in best)
             raise table.error(f"{len(best)} columns may hold the {role}. Pass {choices}.")
@@ -206,7 +201,7 @@ def _select(table: Table, keys: dict[str, Key], vocabulary: Vocabulary) -> dict[
             chosen[role] = best[0]
         elif role != "run":
             raise table.error(f"no column is named as the {role}. Pass {role}=. {table.listing()}")
-    used = [*chosen.values(), clock_beside(table, chosen["time"])]
+    used = [*chosen.values(), tabular.time_of_day_column(table, chosen["time"])]
     if "run" in wanted and "run" not in chosen and any(c not in used for c in table.columns):
         raise table.error(
             "no column is named as the run. Pass run=, or run=False if the whole log is one run. "
@@ -215,15 +210,13 @@ def _select(table: Table, keys: dict[str, Key], vocabulary: Vocabulary) -> dict[
     return chosen
 
 
-def _by_order(table: Table, wanted: list[str], vocabulary: Vocabulary) -> dict[str, Column]:
+def _by_order(table: Table, wanted: list[str], vocabulary: _Vocabulary) -> dict[str, Column]:
     """Without a header, the columns are run, time, component and event; or the last three."""
     roles = wanted[-max(len(table.columns), 3) :]
     if len(roles) == len(table.columns):
         chosen = dict(zip(roles, table.columns, strict=True))
-        clock = chosen["time"]
-        if vocabulary.knows(chosen["event"].cells[0]) and (
-            holds_numbers(clock) or holds_dates(clock)
-        ):
+        timed = tabular.holds_numbers(chosen["time"]) or holds_dates(chosen["time"])
+        if timed and vocabulary.code(chosen["event"].cells[0]) is not None:
             return chosen
     raise table.error(
         "there is no header, and the columns are not run, time, component and event. Pass their "
@@ -231,7 +224,7 @@ def _by_order(table: Table, wanted: list[str], vocabulary: Vocabulary) -> dict[s
     )
 
 
-def _events(table: Table, column: Column, vocabulary: Vocabulary) -> np.ndarray:
+def _events(table: Table, column: Column, vocabulary: _Vocabulary) -> np.ndarray:
     words, codes = _names(column), []
     for place, word in enumerate(words.labels):
         if (code := vocabulary.code(word)) is None:
@@ -252,7 +245,7 @@ def _names(column: Column) -> Coded:
     return Coded(merged.codes[codes], merged.labels)
 
 
-def _name(label: Any) -> Any:
+def _name(label: Hashable) -> Hashable:
     if isinstance(label, str):
         whole = _WHOLE.fullmatch(label)
         return int(whole[1]) if whole else unicodedata.normalize("NFC", label)
@@ -260,7 +253,7 @@ def _name(label: Any) -> Any:
 
 
 def _components(table: Table, column: Column, events: np.ndarray) -> Coded:
-    components, spellings = _names(column), dict[str, Any]()
+    components, spellings = _names(column), dict[str, Hashable]()
     for place in np.flatnonzero(np.bincount(components.codes[events != Event.END])).tolist():
         label = components.labels[place]
         plain = unicodedata.normalize("NFKC", str(label)).casefold().rstrip(".")
@@ -276,23 +269,22 @@ def _components(table: Table, column: Column, events: np.ndarray) -> Coded:
 
 
 def _times(
-    table: Table, column: Column, runs: Coded, window: Window, decimal: str | None
+    table: Table, column: Column, runs: Coded, unit: str | None, day_first: bool | None
 ) -> np.ndarray:
     """Numbers as they are; dates from the start of each run, where floats resolve them best."""
-    if (spans := durations(table, column, window)) is not None:
+    if (spans := tabular.read_durations(table, column, unit)) is not None:
         return spans
     if holds_dates(column):
-        dates = read_dates(table, column, window.day_first)
-        if (clock := clock_beside(table, column)) and are_whole_days(dates.moments):
-            dates = add_clock(table, dates, clock)
+        dates = tabular.read_dates(table, column, day_first)
+        dates = tabular.add_time_of_day(table, dates, tabular.time_of_day_column(table, column))
     else:
-        (numbers,) = read_numbers(table, [column], decimal)
-        if window.unit is None:
+        (numbers,) = tabular.read_numbers(table, [column])
+        if unit is None:
             return numbers
-        if (found := coded_dates(numbers)) is None:
+        if (found := tabular.numeric_dates(numbers)) is None:
             raise ValueError("unit= is for dates and durations. Numbers keep the unit of the file.")
         dates = found
     ticks = dates.moments.astype(np.int64)
     starts = np.full(len(runs.labels), ticks.max())
     np.minimum.at(starts, runs.codes, ticks)
-    return (ticks - starts[runs.codes]).astype("timedelta64[us]") / window.tick
+    return (ticks - starts[runs.codes]).astype("timedelta64[us]") / tabular.unit_length(unit)

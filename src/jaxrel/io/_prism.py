@@ -1,102 +1,22 @@
-"""Continuous-time Markov chains from the explicit files of PRISM and Storm.
+"""`read_prism`: continuous-time Markov chains from the explicit files of PRISM and Storm.
 
-Label (.lab) and state reward (.srew) files of PRISM and Storm.
-
-Transition (.tra) files of PRISM and Storm.
+There is one parser for each file: transitions (.tra), labels (.lab) and state rewards (.srew).
 """
 
 import re
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import PurePath
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxrel.io._text import Source, decode, load
+from jaxrel._types import Numbers
+from jaxrel.io._text import Source, decode, load, one_source
 from jaxrel.io._tokens import Tokens
 from jaxrel.markov import Chain
 
-_STORM_NAMES = re.compile(r"^\s*#DECLARATION\b(.*?)#END\b", re.DOTALL | re.MULTILINE | re.I)
-_FIRST_LINE = re.compile(r"^[^\S\n]*([^#\s].*)", re.MULTILINE)
-_PRISM_NAME = re.compile(r'(\d+)\s*=\s*"([^"]*)"')
-_REWARD_HEADER = re.compile(r'#\s*(?:Reward structure:?(?:\s*"(.*)")?|State rewards)', re.I)
-
-
-def parse_labels(name: str, text: str, size: int) -> dict[str, np.ndarray]:
-    """A mask of states for each label."""
-    if header := _STORM_NAMES.search(text):
-        names = {label: label for label in header[1].split()}
-    else:
-        header = _FIRST_LINE.search(text)
-        if header is None:
-            raise ValueError(f"{name} is empty. Export the model's labels again.")
-        declared = _PRISM_NAME.findall(header[1])
-        names = dict(declared)
-        unique = len(declared) == len(names) == len(set(names.values()))
-        if not unique or _PRISM_NAME.sub("", header[1]).partition("#")[0].strip():
-            line = text.count("\n", 0, header.start()) + 1
-            raise ValueError(
-                f'{name}, line {line}: a .lab file first declares each label once, as 0="init" '
-                f'1="down" or between #DECLARATION and #END. This line is {header[1][:60]!r}.'
-            )
-    # Blank lines stand in for the header, so that line numbers stay right.
-    tokens = Tokens.from_text(name, "\n" * text.count("\n", 0, header.end()) + text[header.end() :])
-    states = tokens.states(tokens.firsts, size)
-    colons = tokens.before_colon(tokens.firsts)
-    tokens.require(
-        ~colons | (tokens.widths > 1),
-        tokens.firsts,
-        "state {} has no label. Is the file cut short?",
-    )
-    marks = np.delete(np.arange(len(tokens.starts)), tokens.firsts)
-    owners = np.repeat(states, tokens.widths - 1)
-    texts = tokens.texts(marks, max((len(key.encode()) for key in names), default=0) + 1)
-    labels, known = {}, np.zeros(len(marks), bool)
-    for key, label in names.items():
-        matches = texts == key.encode()
-        known |= matches
-        labels[label] = np.zeros(size, bool)
-        labels[label][owners[matches]] = True
-    tokens.require(known, marks, "the label {} is not declared at the top of the file.")
-    return labels
-
-
-def parse_rewards(name: str, text: str, size: int, *, storm: bool) -> tuple[str | None, np.ndarray]:
-    """The reward's name, if the file gives one, and its value in each state."""
-    tokens = Tokens.from_text(name, text)
-    firsts = tokens.firsts
-    if not len(firsts):
-        raise ValueError(f"{name} is empty. Export the model's state rewards again.")
-    tokens.require(
-        tokens.widths == 2,
-        firsts,
-        "expected 'state reward'. The file is truncated, or does not hold state rewards.",
-    )
-    comment = _REWARD_HEADER.search(text, 0, 10_000)
-    # PRISM starts with the numbers of states and entries, and Storm with the first entry.
-    states, entries = tokens.words(0)
-    if comment or states == str(size) or (not storm and entries == str(len(firsts) - 1)):
-        stated_size, count = tokens.indices(np.arange(2), "count")
-        firsts = firsts[1:]
-        if stated_size != size:
-            raise tokens.error(
-                0, f"these rewards are for {stated_size} states, and the chain has {size}."
-            )
-        if count != len(firsts):
-            raise tokens.error(
-                -1,
-                f"the header announces {count} rewards, and there are {len(firsts)}. "
-                "The file is truncated or damaged: export it again.",
-            )
-    indices = tokens.states(firsts, size)
-    once = np.zeros(len(indices), bool)
-    once[np.unique(indices, return_index=True)[1]] = True
-    tokens.require(once, firsts, "state {} already has a reward. Keep one line for each state.")
-    rewards = np.zeros(size)
-    rewards[indices] = tokens.reals(firsts + 1)
-    return comment[1] if comment else None, rewards
-
+Rewards = Source | Sequence[Source] | Mapping[str, Source]
 
 _DECLARATION = re.compile(r"#\s*Transitions\s*\((\w+)\)", re.IGNORECASE)
 _OTHER_MODELS = {
@@ -105,9 +25,13 @@ _OTHER_MODELS = {
     "ma": "a Markov automaton",
 }
 _ONLY_CTMC = "Only a continuous-time chain (CTMC) can be read."
+_STORM_NAMES = re.compile(r"^\s*#DECLARATION\b(.*?)#END\b", re.DOTALL | re.MULTILINE | re.I)
+_FIRST_LINE = re.compile(r"^[^\S\n]*([^#\s].*)", re.MULTILINE)
+_PRISM_NAME = re.compile(r'(\d+)\s*=\s*"([^"]*)"')
+_REWARD_HEADER = re.compile(r'#\s*(?:Reward structure:?(?:\s*"(.*)")?|State rewards)', re.I)
 
 
-class Transitions(NamedTuple):
+class _Transitions(NamedTuple):
     size: int
     sources: np.ndarray
     targets: np.ndarray
@@ -117,7 +41,119 @@ class Transitions(NamedTuple):
     storm: bool
 
 
-def parse_transitions(name: str, text: str) -> Transitions:
+def read_prism(
+    tra: Source | None = None,
+    lab: Source | None = None,
+    srew: Rewards | None = None,
+    *,
+    source: Source | None = None,
+    start: Numbers | Mapping[int, float] | None = None,
+) -> Chain:
+    """Read a continuous-time Markov chain that PRISM or Storm exported.
+
+    Each file is a path or an open file, plain or gzipped. A fault is refused with its line.
+
+    Args:
+        tra: The transitions. Repeated entries add up; self-loops and actions have no effect.
+        lab: The labels, which become `chain.labels`.
+        srew: State rewards, which become `chain.rewards`: one file, a list of files, or a dict
+            from name to file. Outside a dict, a reward has the name written in its file, or
+            else the file's name without its extension.
+        source: Another name for `tra`, which every reader takes.
+        start: A state's index, or a probability for each state. By default it is the state
+            labelled "init" and, as in PRISM, state 0 if there is no such label.
+
+    Returns:
+        A chain whose states are numbered from 0, with the rates in the unit of the file.
+
+    Raises:
+        ValueError: If a file is damaged, or its model is not a continuous-time chain.
+        TypeError: Unless exactly one of `tra` and `source` is given.
+
+    Examples:
+        A unit that fails at rate 1/1000 and is repaired at rate 0.5:
+
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from io import StringIO
+        >>> from jaxrel.io import read_prism
+        >>> transitions = StringIO("2 2\\n0 1 1/1000\\n1 0 0.5\\n")
+        >>> labels = StringIO('0="init" 1="down"\\n0: 0\\n1: 1\\n')
+        >>> chain = read_prism(transitions, labels)
+        >>> print(f"{chain.probability('down', 10.0):.5f}")
+        0.00198
+
+    References:
+        M. Kwiatkowska, G. Norman and D. Parker (2011). PRISM 4.0: Verification of probabilistic
+        real-time systems. Computer Aided Verification, 585–591.
+        https://doi.org/10.1007/978-3-642-22110-1_47
+    """
+    name, text = _read(one_source("read_prism", source, tra, "tra"))
+    transitions = parse_transitions(name, text)
+    _warn_of_probabilities(name, transitions)
+    labels = {}
+    if lab is not None:
+        name, text = _read(lab)
+        labels = parse_labels(name, text, transitions.size)
+    if start is None:
+        start = _initial_state(name, labels["init"]) if "init" in labels else 0
+    return Chain.from_indices(
+        transitions.sources,
+        transitions.targets,
+        transitions.rates,
+        start,
+        size=transitions.size,
+        labels=labels,
+        rewards={} if srew is None else _rewards(srew, transitions),
+    )
+
+
+def _read(source: Source) -> tuple[str, str]:
+    name, content = load(source)
+    return name, decode(name, content)
+
+
+def _initial_state(name: str, mask: np.ndarray) -> int:
+    states = np.flatnonzero(mask)
+    if len(states) != 1:
+        doubt = "" if len(states) else " Is the file truncated?"
+        raise ValueError(
+            f'{name} labels {len(states)} states "init".{doubt} Pass start= with the index of '
+            "one state, or with a probability for each."
+        )
+    return int(states[0])
+
+
+def _rewards(srew: Rewards, transitions: _Transitions) -> dict[str, np.ndarray]:
+    if isinstance(srew, str | bytes) or not isinstance(srew, Sequence | Mapping):
+        srew = [srew]
+    files = srew.items() if isinstance(srew, Mapping) else [(None, file) for file in srew]
+    rewards = {}
+    for key, file in files:
+        name, text = _read(file)
+        stated, values = parse_rewards(name, text, transitions.size, storm=transitions.storm)
+        key = key or stated or PurePath(name.removesuffix(".gz")).stem
+        if key in rewards:
+            raise ValueError(f"Two rewards are named {key!r}. Pass srew={{name: file, ...}}.")
+        rewards[key] = values
+    return rewards
+
+
+def _warn_of_probabilities(name: str, transitions: _Transitions) -> None:
+    """Older exports do not state their type, and a DTMC's file looks like a CTMC's."""
+    sources = transitions.sources
+    if transitions.declared or len(sources) <= transitions.size:
+        return
+    totals = np.bincount(sources, transitions.rates, transitions.size)
+    if np.allclose(totals, 1, rtol=0, atol=1e-5):
+        warnings.warn(
+            f"The values of every state in {name} sum to 1, as in a discrete-time chain, and are "
+            "read as rates. If they are rates, start the file with '# Transitions (CTMC)'.",
+            stacklevel=3,
+        )
+
+
+def parse_transitions(name: str, text: str) -> _Transitions:
+    """The entries of a .tra file, in either of PRISM's forms or in Storm's."""
     declared = _DECLARATION.search(text, 0, 10_000)
     if declared and (kind := declared[1].lower()) != "ctmc":
         line = text.count("\n", 0, declared.start()) + 1
@@ -138,7 +174,7 @@ def parse_transitions(name: str, text: str) -> Transitions:
     tokens.require(
         values >= 0, rates, "the rate {} is negative. Leave out the diagonal of a generator."
     )
-    return Transitions(
+    return _Transitions(
         size,
         tokens.states(sources, size),
         tokens.states(targets, size),
@@ -223,87 +259,76 @@ def _require_counts(tokens: Tokens, size: int, count: int, entries: np.ndarray) 
         )
 
 
-Rewards = Source | Sequence[Source] | Mapping[str, Source]
-
-
-def read_prism(
-    tra: Source, lab: Source | None = None, srew: Rewards | None = None, *, start: Any = None
-) -> Chain:
-    """Read a continuous-time Markov chain that PRISM or Storm exported.
-
-    Each file is a path or an open file, plain or gzipped. A fault is refused with its line.
-
-    Args:
-        tra: The transitions. Repeated entries add up; self-loops and actions have no effect.
-        lab: The labels, which become `chain.labels`.
-        srew: State rewards, which become `chain.rewards`: one file, a list of files, or a dict
-            from name to file. Outside a dict, a reward has the name written in its file, or
-            else the file's name without its extension.
-        start: A state's index, or a probability for each state. By default it is the state
-            labelled "init" and, as in PRISM, state 0 if there is no such label.
-    """
-    name, text = _read(tra)
-    transitions = parse_transitions(name, text)
-    _warn_of_probabilities(name, transitions)
-    labels = {}
-    if lab is not None:
-        name, text = _read(lab)
-        labels = parse_labels(name, text, transitions.size)
-    if start is None:
-        start = _initial_state(name, labels["init"]) if "init" in labels else 0
-    return Chain.from_indices(
-        transitions.sources,
-        transitions.targets,
-        transitions.rates,
-        start,
-        size=transitions.size,
-        labels=labels,
-        rewards={} if srew is None else _rewards(srew, transitions),
-    )
-
-
-def _read(source: Source) -> tuple[str, str]:
-    name, content = load(source)
-    return name, decode(name, content)
-
-
-def _initial_state(name: str, mask: np.ndarray) -> int:
-    states = np.flatnonzero(mask)
-    if len(states) != 1:
-        doubt = "" if len(states) else " Is the file truncated?"
-        raise ValueError(
-            f'{name} labels {len(states)} states "init".{doubt} Pass start= with the index of '
-            "one state, or with a probability for each."
-        )
-    return int(states[0])
-
-
-def _rewards(srew: Rewards, transitions: Transitions) -> dict[str, np.ndarray]:
-    files: list[tuple[str | None, Any]]
-    if isinstance(srew, Mapping):
-        files = list(srew.items())
+def parse_labels(name: str, text: str, size: int) -> dict[str, np.ndarray]:
+    """A mask of states for each label."""
+    if header := _STORM_NAMES.search(text):
+        names = {label: label for label in header[1].split()}
     else:
-        files = [(None, file) for file in (srew if isinstance(srew, list | tuple) else [srew])]
-    rewards = {}
-    for key, file in files:
-        name, text = _read(file)
-        stated, values = parse_rewards(name, text, transitions.size, storm=transitions.storm)
-        key = key or stated or PurePath(name.removesuffix(".gz")).stem
-        if key in rewards:
-            raise ValueError(f"Two rewards are named {key!r}. Pass srew={{name: file, ...}}.")
-        rewards[key] = values
-    return rewards
+        header = _FIRST_LINE.search(text)
+        if header is None:
+            raise ValueError(f"{name} is empty. Export the model's labels again.")
+        declared = _PRISM_NAME.findall(header[1])
+        names = dict(declared)
+        unique = len(declared) == len(names) == len(set(names.values()))
+        if not unique or _PRISM_NAME.sub("", header[1]).partition("#")[0].strip():
+            line = text.count("\n", 0, header.start()) + 1
+            raise ValueError(
+                f'{name}, line {line}: a .lab file first declares each label once, as 0="init" '
+                f'1="down" or between #DECLARATION and #END. This line is {header[1][:60]!r}.'
+            )
+    # Blank lines stand in for the header, so that line numbers stay right.
+    tokens = Tokens.from_text(name, "\n" * text.count("\n", 0, header.end()) + text[header.end() :])
+    states = tokens.states(tokens.firsts, size)
+    colons = tokens.before_colon(tokens.firsts)
+    tokens.require(
+        ~colons | (tokens.widths > 1),
+        tokens.firsts,
+        "state {} has no label. Is the file cut short?",
+    )
+    marks = np.delete(np.arange(len(tokens.starts)), tokens.firsts)
+    owners = np.repeat(states, tokens.widths - 1)
+    texts = tokens.texts(marks, max((len(key.encode()) for key in names), default=0) + 1)
+    labels, known = {}, np.zeros(len(marks), bool)
+    for key, label in names.items():
+        matches = texts == key.encode()
+        known |= matches
+        labels[label] = np.zeros(size, bool)
+        labels[label][owners[matches]] = True
+    tokens.require(known, marks, "the label {} is not declared at the top of the file.")
+    return labels
 
 
-def _warn_of_probabilities(name: str, transitions: Transitions) -> None:
-    """Older exports do not state their type, and a DTMC's file looks like a CTMC's."""
-    sources = transitions.sources
-    if transitions.declared or len(sources) <= transitions.size:
-        return
-    totals = np.bincount(sources, transitions.rates, transitions.size)
-    if np.allclose(totals, 1, rtol=0, atol=1e-5):
-        warnings.warn(
-            f"The values of every state in {name} sum to 1, as in a discrete-time chain, and are "
-            "read as rates. If they are rates, start the file with '# Transitions (CTMC)'.",
-            stacklevel=3,
-        )
+def parse_rewards(name: str, text: str, size: int, *, storm: bool) -> tuple[str | None, np.ndarray]:
+    """The reward's name, if the file gives one, and its value in each state."""
+    tokens = Tokens.from_text(name, text)
+    firsts = tokens.firsts
+    if not len(firsts):
+        raise ValueError(f"{name} is empty. Export the model's state rewards again.")
+    tokens.require(
+        tokens.widths == 2,
+        firsts,
+        "expected 'state reward'. The file is truncated, or does not hold state rewards.",
+    )
+    comment = _REWARD_HEADER.search(text, 0, 10_000)
+    # PRISM starts with the numbers of states and entries, and Storm with the first entry.
+    states, entries = tokens.words(0)
+    if comment or states == str(size) or (not storm and entries == str(len(firsts) - 1)):
+        stated_size, count = tokens.indices(np.arange(2), "count")
+        firsts = firsts[1:]
+        if stated_size != size:
+            raise tokens.error(
+                0, f"these rewards are for {stated_size} states, and the chain has {size}."
+            )
+        if count != len(firsts):
+            raise tokens.error(
+                -1,
+                f"the header announces {count} rewards, and there are {len(firsts)}. "
+                "The file is truncated or damaged: export it again.",
+            )
+    indices = tokens.states(firsts, size)
+    once = np.zeros(len(indices), bool)
+    once[np.unique(indices, return_index=True)[1]] = True
+    tokens.require(once, firsts, "state {} already has a reward. Keep one line for each state.")
+    rewards = np.zeros(size)
+    rewards[indices] = tokens.reals(firsts + 1)
+    return comment[1] if comment else None, rewards

@@ -6,12 +6,10 @@ import os
 import re
 import zlib
 from pathlib import Path
-from typing import IO, Any
-
-Source = str | os.PathLike[str] | IO[Any]
+from typing import Protocol, TypeVar
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_MARKS = {
+BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -22,8 +20,26 @@ _STRAY_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in rang
 _CODE_FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
 
 
+class _OpenFile(Protocol):
+    def read(self) -> bytes | str: ...
+
+
+Source = str | os.PathLike[str] | _OpenFile
+_Input = TypeVar("_Input")
+
+
+def one_source(reader: str, source: _Input | None, other: _Input | None, name: str) -> _Input:
+    """A reader's input, which is given either as `source` or as its first argument, `name`."""
+    if source is not None and other is not None:
+        raise TypeError(f"{reader} got both {name} and source, which mean the same. Give one.")
+    if (given := other if source is None else source) is None:
+        raise TypeError(f"{reader} needs its input, as the first argument, {name}= or source=.")
+    return given
+
+
 def load(source: Source) -> tuple[str, bytes | str]:
     """The file's name for messages, and its content, unpacked if it is gzip."""
+    content: bytes | str
     if isinstance(source, str | os.PathLike):
         name, content = os.fspath(source), Path(source).expanduser().read_bytes()
     elif hasattr(source, "read"):
@@ -66,7 +82,7 @@ def decode(name: str, content: bytes | str, encoding: str | None = None) -> str:
 
 
 def _evident_encoding(content: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
+    for mark, encoding in BYTE_ORDER_MARKS.items():
         if content.startswith(mark):
             return encoding
     head = content[:2000]

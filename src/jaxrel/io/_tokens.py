@@ -1,4 +1,4 @@
-"""A text file cut into words with NumPy, each of which still knows its line."""
+"""A vectorized tokenizer: a text cut into words with NumPy, each of which knows its line."""
 
 import re
 from dataclasses import dataclass

@@ -1,12 +1,13 @@
-"""Pictures of models, fits and studies. They need matplotlib, from the extra "plot".
+"""Plots of models, fits and studies. They need matplotlib, from the extra "plot".
 
 Each function draws on `ax`, or else on a new figure, and returns the Axes.
 """
 
 from jaxrel.plot._block_diagram import block_diagram
-from jaxrel.plot._counts import count_cdf, count_pmf
 from jaxrel.plot._curves import (
     availability,
+    count_cdf,
+    count_pmf,
     expected_failures,
     hazard,
     intensity,
@@ -15,9 +16,8 @@ from jaxrel.plot._curves import (
     unreliability,
 )
 from jaxrel.plot._growth import growth_fit, trend, u_plot, y_plot
-from jaxrel.plot._heat_map import heat_map
 from jaxrel.plot._state_graph import state_graph
-from jaxrel.plot._studies import frontier, tornado
+from jaxrel.plot._studies import frontier, heat_map, tornado
 
 __all__ = [
     "availability",

@@ -1,31 +1,43 @@
-"""What all pictures share: the Axes, styles that survive in grey, and names as plain text."""
+"""What all plots share: argument checks, the Axes, styles that survive in grey, and legends."""
 
 from __future__ import annotations
 
 import functools
 import textwrap
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
+from types import UnionType
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeAlias, TypeVar
 
+import numpy as np
+
+from jaxrel._checks import as_real, require_shape
 from jaxrel._imports import optional
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+    from matplotlib.legend import Legend
+    from matplotlib.lines import Line2D
 
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
+_Arguments = ParamSpec("_Arguments")
+_Thing = TypeVar("_Thing")
+Named: TypeAlias = Mapping[Any, _Thing] | _Thing
+"""One thing to draw, or a dict of them whose keys, of any type, go in the legend."""
+Style: TypeAlias = dict[str, Any]
+"""Properties of a matplotlib artist, whose types differ by keyword."""
 
 _DASHES = ("-", "--", ":", "-.", (0, (8, 2)), (0, (4, 1.5, 1, 1.5, 1, 1.5)))
 _MARKERS = ("", "o", "s", "^")
 MOST_CURVES = len(_DASHES) * len(_MARKERS)
 _MOST_LINES = 3
+_BEST: Style = {"loc": "best"}
 
 
-def picture(draw: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def picture(draw: Callable[_Arguments, Axes]) -> Callable[_Arguments, Axes]:
     """Check for matplotlib, and check `ax`, before any long computation."""
 
     @functools.wraps(draw)
-    def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+    def checked(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> Axes:
         kind, ax = optional("matplotlib.axes", f"plot.{draw.__name__}").Axes, kwargs.get("ax")
         if not isinstance(ax, kind | None):
             raise TypeError(
@@ -48,7 +60,7 @@ def axes(ax: Axes | None, *, height: float | None = None, width: float | None = 
     return pyplot.subplots(figsize=size, layout="constrained")[1]
 
 
-def named(things: Any, kind: str) -> list[tuple[str, Any]]:
+def named(things: Named[_Thing], kind: str) -> list[tuple[str, _Thing]]:
     """One thing, whose name is empty, or a dict of them."""
     if isinstance(things, list | tuple | set):
         raise TypeError(f"Give one {kind} or a dict of them by name, not a list.")
@@ -61,12 +73,18 @@ def named(things: Any, kind: str) -> list[tuple[str, Any]]:
     return [(wrapped(name), thing) for name, thing in things.items()]
 
 
-def require_type(value: Any, kind: Any, taker: str, source: str) -> None:
+def require_type(value: object, kind: type | UnionType, taker: str, source: str) -> None:
     if not isinstance(value, kind):
         raise TypeError(f"plot.{taker} takes {source}, not a {type(value).__name__}.")
 
 
-def wrapped(name: Any, width: int = 32) -> str:
+def one_number(value: object, name: str, meaning: str) -> float:
+    number = as_real(value, name)
+    require_shape(number, (), name, meaning)
+    return float(number)
+
+
+def wrapped(name: object, width: int = 32) -> str:
     """A name on a few short lines. A longer one keeps its two ends, where names differ."""
     text = ", ".join(map(str, name)) if isinstance(name, tuple) else str(name)
     text = "".join(letter if letter.isprintable() else " " for letter in text)
@@ -76,7 +94,7 @@ def wrapped(name: Any, width: int = 32) -> str:
     return "\n".join(lines)
 
 
-def ink() -> Any:
+def text_color() -> str:
     """Black, or what the style has in its place."""
     from matplotlib import rcParams
 
@@ -96,50 +114,47 @@ def legend_label(*parts: str) -> str:
     return " " * label.startswith("_") + label
 
 
-def curve(ax: Axes, x: Any, y: Any, *label: str, **style: Any) -> Any:
+def curve(ax: Axes, x: np.ndarray, y: np.ndarray, *label: str, **style: object) -> Line2D:
     """A line that differs from the earlier curves of `ax` in more than colour."""
     marker, dash = divmod(len(_curves(ax)) % MOST_CURVES, len(_DASHES))
-    usual: dict[str, Any] = {
-        "linestyle": _DASHES[dash],
-        "marker": _MARKERS[marker],
-        "markersize": 4,
-    }
+    usual: Style = {"linestyle": _DASHES[dash], "marker": _MARKERS[marker], "markersize": 4}
     if marker and "marker" not in style:
         usual["markevery"] = 0.1
-    (line,) = ax.plot(x, y, label=legend_label(*label) or None, **usual | style)
+    usual |= style
+    (line,) = ax.plot(x, y, label=legend_label(*label) or None, **usual)
     vars(line)["_jaxrel_curve"] = True
     return line
 
 
-def finish(ax: Axes, x: str, y: str, **place: Any) -> Axes:
+def finish(ax: Axes, x: str, y: str, place: Style = _BEST) -> Axes:
     """Label the axes. If anything has a name, add a legend: outside, if it would hide a curve."""
     ax.set_xlabel(plain(x), usetex=False)
     ax.set_ylabel(plain(y), usetex=False)
-    if ax.get_legend_handles_labels()[0] and _hides_a_curve(ax, _legend(ax, **place)):
-        _legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
+    if ax.get_legend_handles_labels()[0] and _hides_a_curve(ax, _legend(ax, place)):
+        _legend(ax, {"loc": "upper left", "bbox_to_anchor": (1, 1)})
     return ax
 
 
-def _legend(ax: Axes, loc: Any = "best", **style: Any) -> Any:
-    legend = ax.legend(loc=loc, handlelength=3, fontsize="small", **style)
+def without_offset(axis: Axis) -> None:
+    """Write 0.9982 on a tick, not 0.0002 with +9.98e-1 in a corner."""
+    formatter = axis.get_major_formatter()
+    if hasattr(formatter, "set_useOffset"):
+        formatter.set_useOffset(False)
+
+
+def _legend(ax: Axes, place: Style) -> Legend:
+    legend = ax.legend(handlelength=3, fontsize="small", **place)
     for text in legend.get_texts():
         text.set(usetex=False, text=text.get_text().lstrip(" "))
     return legend
 
 
-def _curves(ax: Axes) -> list[Any]:
+def _curves(ax: Axes) -> list[Line2D]:
     return [line for line in ax.lines if hasattr(line, "_jaxrel_curve")]
 
 
-def _hides_a_curve(ax: Axes, legend: Any) -> bool:
+def _hides_a_curve(ax: Axes, legend: Legend) -> bool:
     ax.autoscale_view()
     paths = [line.get_transform().transform_path(line.get_path()) for line in _curves(ax)]
     extent = legend.get_window_extent()
     return any(path.intersects_bbox(extent, filled=False) for path in paths)
-
-
-def without_offset(axis: Any) -> None:
-    """Write 0.9982 on a tick, not 0.0002 with +9.98e-1 in a corner."""
-    formatter = axis.get_major_formatter()
-    if hasattr(formatter, "set_useOffset"):
-        formatter.set_useOffset(False)

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxrel.blocks import Structure
-from jaxrel.plot import _drawing, _layers
+from jaxrel.blocks import Gate, Graph, Structure, walk
+from jaxrel.plot import _drawing
 from jaxrel.plot._axes import picture, require_type, wrapped
 from jaxrel.plot._drawing import GREY, SMALL_FONT_SIZE, Mark, Piece, boxed, dot, in_a_row, line
-from jaxrel.plot._internals import Gate, Graph, walk
+from jaxrel.plot._sugiyama import Edge, Place, distances, lay_out, separated
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,10 +29,19 @@ _MEANINGS = {
 
 @picture
 def block_diagram(structure: Structure, *, ax: Axes | None = None) -> Axes:
-    """Blocks and wires: the system works if working blocks join its two ends.
+    """Draw a reliability block diagram: the system works if working blocks join its two ends.
 
     A fault tree is drawn as the same logic in blocks. A component that appears in several places
     is grey. The limit is 200 blocks, gates and perfect edges, counted each time they appear.
+
+    Returns:
+        The Axes. A new figure takes the size of the diagram.
+
+    Examples:
+        >>> from jaxrel import blocks, plot
+        >>> ax = plot.block_diagram(blocks.series("power", blocks.k_of_n(2, "a", "b", "c")))
+        >>> [text.get_text() for text in ax.texts]
+        ['power', 'a', 'b', 'c', '2/3', 'k/n', 'works if k of the n do']
     """
     from jaxrel.plot._canvas import show
 
@@ -124,20 +133,20 @@ def _network(graph: Graph, names: Sequence[Hashable], parts: list[Piece]) -> Pie
     nested = {index for index, name in enumerate(names) if isinstance(name, Gate)}
     parts = [_framed(part) if index in nested else part for index, part in enumerate(parts)]
     nodes = [dot() if part is None else parts[part] for part in graph.vertex_parts]
-    edges = [_layers.Edge(a, b, Piece() if p is None else parts[p]) for a, b, _, p in graph.links]
+    edges = [Edge(a, b, Piece() if p is None else parts[p]) for a, b, _, p in graph.links]
     # An edge from a node to itself joins nothing: it leads to a dead end of its own.
     for index, edge in enumerate(edges):
         if edge.tail == edge.head:
             edges[index] = edge._replace(head=len(nodes))
             nodes.append(dot())
     pairs = [pair for edge in edges for pair in itertools.permutations(edge[:2])]
-    steps = _layers.distances(len(nodes), [(a, b) for a, b in pairs if 1 not in (a, b)], [0])
+    steps = distances(len(nodes), [(a, b) for a, b in pairs if 1 not in (a, b)], [0])
     ranks = _between_terminals(steps)
     # Only a plain block can be entered from above, as the middle of a bridge is.
-    layout = None if nested else _layers.lay_out(nodes, ranks, edges, spacing=1.6 * _SPACING)
+    layout = None if nested else lay_out(nodes, ranks, edges, spacing=1.6 * _SPACING)
     if layout is None:
-        ranks = _between_terminals(_layers.separated(ranks, edges))
-        layout = _layers.lay_out(nodes, ranks, edges, spacing=_SPACING)
+        ranks = _between_terminals(separated(ranks, edges))
+        layout = lay_out(nodes, ranks, edges, spacing=_SPACING)
     assert layout is not None  # separated ranks have no upright edges
     source, sink = layout.nodes[:2]
     source.y = sink.y = level = (source.y + sink.y) / 2
@@ -154,7 +163,7 @@ def _between_terminals(ranks: list[int]) -> list[int]:
     return [0, max(inner, default=0) + 1, *inner]
 
 
-def _wires(route: list[_layers.Place], *, one_way: bool) -> list[Mark]:
+def _wires(route: list[Place], *, one_way: bool) -> list[Mark]:
     """The wires from piece to piece of an edge. A one-way edge has an arrowhead on the last."""
     marks = []
     for one, other in itertools.pairwise(route):

@@ -1,14 +1,13 @@
 """Put a diagram on an Axes. This module imports matplotlib, so it is loaded on first use."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backend_bases import RendererBase
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyBboxPatch, Polygon, Rectangle
 from matplotlib.text import Text
 
-from jaxrel.plot._axes import axes
+from jaxrel.plot._axes import Style, axes
 from jaxrel.plot._drawing import LINE_SPACING, Piece
 
 _MARGIN = 6.0
@@ -24,7 +23,7 @@ class _ScaledText(Text):
         self.set(ha="center", va="center", linespacing=LINE_SPACING, in_layout=False, zorder=4)
         self._size = size
 
-    def draw(self, renderer: Any) -> None:
+    def draw(self, renderer: RendererBase) -> None:
         (left, _), (right, _) = self.get_transform().transform([(0, 0), (self._size, 0)])
         size = max(abs(right - left) / renderer.points_to_pixels(1), 1)
         self.get_fontproperties().set_size(size)
@@ -32,6 +31,7 @@ class _ScaledText(Text):
 
 
 def show(piece: Piece, ax: Axes | None) -> Axes:
+    """Draw the marks of a piece. A new figure takes its size, and given Axes scale it to fit."""
     size = np.array([piece.width, piece.above + piece.below]) + 2 * _MARGIN
     inches = size / 72 * min(1, _MOST_INCHES * 72 / size.max()) + 0.1
     if ax is not None:
@@ -42,12 +42,12 @@ def show(piece: Piece, ax: Axes | None) -> Axes:
         if kind == "text":
             ax.add_artist(_ScaledText(points[0, 0], points[0, 1], **style))
         elif kind == "box":
-            ax.add_artist(_box(points, **style))
+            ax.add_artist(_box(points, style))
         else:
-            usual: dict[str, Any] = {"color": "black", "linewidth": 1, "zorder": 2}
+            usual: Style = {"color": "black", "linewidth": 1, "zorder": 2}
             ax.add_artist(Line2D(points[:, 0], points[:, 1], **usual | style))
         if kind == "arrow":
-            ax.add_artist(_head(points[-2], points[-1], style.get("color", "black")))
+            ax.add_artist(_arrowhead(points[-2], points[-1], style.get("color", "black")))
     centre = np.array([piece.width, piece.above - piece.below]) / 2
     (left, bottom), (right, top) = centre - size / 2, centre + size / 2
     ax.set(xlim=(left, right), ylim=(bottom, top), aspect="equal")
@@ -57,19 +57,15 @@ def show(piece: Piece, ax: Axes | None) -> Axes:
     return ax
 
 
-def _box(corners: np.ndarray, radius: float = 0.0, **style: Any) -> FancyBboxPatch:
+def _box(corners: np.ndarray, style: Style) -> FancyBboxPatch:
     (x, y), (width, height) = corners[0], corners[1] - corners[0]
+    style = {"facecolor": "white", "edgecolor": "black", "linewidth": 1, "zorder": 3} | style
+    radius = style.pop("radius", 0)
     shape = f"round,pad=0,rounding_size={radius}" if radius else "square,pad=0"
-    usual: dict[str, Any] = {
-        "facecolor": "white",
-        "edgecolor": "black",
-        "linewidth": 1,
-        "zorder": 3,
-    }
-    return FancyBboxPatch((x, y), width, height, shape, **usual | style)
+    return FancyBboxPatch((x, y), width, height, shape, **style)
 
 
-def _head(before: np.ndarray, tip: np.ndarray, color: str) -> Polygon:
+def _arrowhead(before: np.ndarray, tip: np.ndarray, color: str) -> Polygon:
     along = (tip - before) / np.linalg.norm(tip - before)
     base, across = tip - _HEAD_LENGTH * along, _HEAD_WIDTH / 2 * np.array([-along[1], along[0]])
     return Polygon([tip, base + across, base - across], color=color, linewidth=0, zorder=2)

@@ -1,68 +1,258 @@
-"""Measures over time. They ask only for a method of the measure's name, so any model serves."""
+"""Measures over time, and the distribution of the number of failures.
+
+Each plot asks only for a method of the measure's name, so any model serves.
+"""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxrel._checks import as_real, is_rate, require, require_positive
-from jaxrel.plot._axes import axes, curve, finish, named, picture, without_offset
+from jaxrel._checks import as_real, is_rate, require, require_counts, require_positive
+from jaxrel._types import AnyArray, Numbers
+from jaxrel.plot import _axes
+from jaxrel.plot._axes import MOST_CURVES, axes, curve, finish, named, picture
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _POINTS = 401
+# Each number of counts compiles anew, so the search for the tails takes long strides.
+_SEARCHED = (16, 64, 256, 1024)
+_TAIL = 5e-4
+_HATCHES = ("", "////", "....", "xxxx")
+_MOST_BARS = 64
 
 
 @picture
-def reliability(models: Any, t: Any, *, ax: Axes | None = None) -> Axes:
-    """The probability of no failure by each time.
+def reliability(models: object, t: Numbers, *, ax: Axes | None = None) -> Axes:
+    """Draw R(t), the probability of no failure by each time.
 
     Args:
-        models: one model or lifetime, or a dict of them by name.
-        t: the last time, for a curve from 0; or an array of the times to draw.
+        models: Anything with a method of this function's name, such as a model or a lifetime; or
+            a dict of up to 24 by name, for the legend.
+        t: The last time, for 401 points from 0; or at least two times to draw.
+        ax: The Axes to draw on. By default, those of a new figure.
+
+    Returns:
+        The Axes, with a line for each model. An infinite value leaves a gap in it.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel import lifetimes, plot
+        >>> ax = plot.reliability(lifetimes.Weibull(100.0, 2.0), [50, 100])
+        >>> print(ax.lines[0].get_ydata().round(3))
+        [0.779 0.368]
+        >>> ax.get_xlabel(), ax.get_ylabel()
+        ('time', 'reliability')
     """
     return _over_time("reliability", models, t, ax)
 
 
 @picture
-def unreliability(models: Any, t: Any, *, ax: Axes | None = None) -> Axes:
-    """The probability of a failure by each time. The arguments are those of `reliability`."""
+def unreliability(models: object, t: Numbers, *, ax: Axes | None = None) -> Axes:
+    """Draw 1 − R(t), the probability of a failure by each time.
+
+    The arguments are those of `reliability`.
+
+    Returns:
+        The Axes, with a line for each model.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel import lifetimes, plot
+        >>> ax = plot.unreliability(lifetimes.Weibull(100.0, 2.0), [50, 100])
+        >>> print(ax.lines[0].get_ydata().round(3))
+        [0.221 0.632]
+    """
     return _over_time("unreliability", models, t, ax)
 
 
 @picture
-def hazard(models: Any, t: Any, *, ax: Axes | None = None) -> Axes:
-    """The rate of the first failure, given none so far. The arguments are `reliability`'s."""
+def hazard(models: object, t: Numbers, *, ax: Axes | None = None) -> Axes:
+    """Draw h(t) = −R′(t) / R(t), the rate of the first failure given none so far.
+
+    The arguments are those of `reliability`.
+
+    Returns:
+        The Axes, with a line for each model.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel import lifetimes, plot
+        >>> ax = plot.hazard(lifetimes.Weibull(100.0, 2.0), [50, 100])
+        >>> print(ax.lines[0].get_ydata().round(3))
+        [0.01 0.02]
+    """
     return _over_time("hazard", models, t, ax, " (per unit of time)")
 
 
 @picture
-def intensity(models: Any, t: Any, *, ax: Axes | None = None) -> Axes:
-    """The expected failures per unit of time. The arguments are those of `reliability`."""
+def intensity(models: object, t: Numbers, *, ax: Axes | None = None) -> Axes:
+    """Draw dE[N(t)]/dt, the expected failures per unit of time.
+
+    The arguments are those of `reliability`.
+
+    Returns:
+        The Axes, with a line for each model.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel import growth, plot
+        >>> ax = plot.intensity(growth.GoelOkumoto(100.0, 0.01), [50, 100])
+        >>> print(ax.lines[0].get_ydata().round(3))
+        [0.607 0.368]
+    """
     return _over_time("intensity", models, t, ax, " (failures per unit of time)")
 
 
 @picture
-def expected_failures(models: Any, t: Any, *, ax: Axes | None = None) -> Axes:
-    """The expected number of failures by each time. The arguments are those of `reliability`."""
+def expected_failures(models: object, t: Numbers, *, ax: Axes | None = None) -> Axes:
+    """Draw E[N(t)], the expected number of failures by each time.
+
+    The arguments are those of `reliability`.
+
+    Returns:
+        The Axes, with a line for each model.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel import growth, plot
+        >>> ax = plot.expected_failures(growth.GoelOkumoto(100.0, 0.01), [50, 100])
+        >>> print(ax.lines[0].get_ydata().round(3))
+        [39.347 63.212]
+    """
     return _over_time("expected_failures", models, t, ax)
 
 
 @picture
-def availability(models: Any, t: Any, *, ax: Axes | None = None) -> Axes:
-    """The probability of being up at each time. The arguments are those of `reliability`."""
+def availability(models: object, t: Numbers, *, ax: Axes | None = None) -> Axes:
+    """Draw A(t), the probability of being up at each time.
+
+    The arguments are those of `reliability`.
+
+    Returns:
+        The Axes, with a line for each model.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel import markov, plot
+        >>> repairs, failures = [[0, 0], [0.9, 0]], [[0, 0.1], [0, 0]]
+        >>> unit = markov.FailureProcess(repairs, failures, start=[1, 0], up=[1, 0])
+        >>> ax = plot.availability(unit, [1, 100])
+        >>> print(ax.lines[0].get_ydata().round(3))
+        [0.937 0.9  ]
+    """
     return _over_time("availability", models, t, ax)
 
 
 @picture
-def unavailability(models: Any, t: Any, *, ax: Axes | None = None) -> Axes:
-    """The probability of being down at each time. The arguments are those of `reliability`."""
+def unavailability(models: object, t: Numbers, *, ax: Axes | None = None) -> Axes:
+    """Draw 1 − A(t), the probability of being down at each time.
+
+    The arguments are those of `reliability`.
+
+    Returns:
+        The Axes, with a line for each model.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel import markov, plot
+        >>> repairs, failures = [[0, 0], [0.9, 0]], [[0, 0.1], [0, 0]]
+        >>> unit = markov.FailureProcess(repairs, failures, start=[1, 0], up=[1, 0])
+        >>> ax = plot.unavailability(unit, [1, 100])
+        >>> print(ax.lines[0].get_ydata().round(3))
+        [0.063 0.1  ]
+    """
     return _over_time("unavailability", models, t, ax)
 
 
-def time_grid(t: Any) -> np.ndarray:
+@picture
+def count_pmf(
+    models: object, t: float, k: Numbers | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Draw P(N(t) = k) against k, as bars; as lines if the bars would be too many.
+
+    Args:
+        models: Anything with a method `count_pmf`, or a dict of them by name.
+        t: One time.
+        k: The counts to draw. By default, those that hold 99.9 % of each model's probability.
+
+    Returns:
+        The Axes, with a set of bars or a line for each model.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel import markov, plot
+        >>> process = markov.FailureProcess.poisson(0.01)
+        >>> ax = plot.count_pmf(process, 100.0, [0, 1, 2])
+        >>> print(ax.containers[0].datavalues.round(3))
+        [0.368 0.368 0.184]
+    """
+    time = as_real(t, "t")
+    if time.ndim:
+        raise ValueError("t must be one time. For curves over time, use plot.count_cdf.")
+    entries = named(models, "model")
+    if k is None:
+        counts, pmfs = _bulk([model for _, model in entries], time)
+    else:
+        counts = _as_counts(k)
+        pmfs = np.array([measured(model, "count_pmf", time, counts) for _, model in entries])
+    ax = axes(ax)
+    width = 0.8 / len(entries)
+    for index, ((name, _), pmf) in enumerate(zip(entries, pmfs, strict=True)):
+        if pmfs.size > _MOST_BARS or len(entries) > len(_HATCHES):
+            curve(ax, counts, pmf, name, drawstyle="steps-mid")
+            continue
+        hatch = _HATCHES[len(ax.containers) % len(_HATCHES)]
+        centres = counts - 0.4 + (index + 0.5) * width
+        label = _axes.legend_label(name) or None
+        ax.bar(centres, pmf, width, label=label, hatch=hatch, edgecolor="black", linewidth=0.6)
+    if ax.get_xscale() == "linear":
+        ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    return finish(ax, f"number of failures by time {time:g}", "probability")
+
+
+@picture
+def count_cdf(models: object, t: Numbers, k: Numbers, *, ax: Axes | None = None) -> Axes:
+    """Draw P(N(t) ≤ k) against time.
+
+    Args:
+        models: Anything with a method `count_cdf`, or a dict of them by name.
+        t: The last time, for 401 points from 0; or at least two times to draw.
+        k: A count, or a list of them.
+
+    Returns:
+        The Axes, with a line for each model and each k. The limit is 24 lines.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel import markov, plot
+        >>> process = markov.FailureProcess.poisson(0.01)
+        >>> ax = plot.count_cdf(process, [50, 100], [0, 1])
+        >>> for line in ax.lines:
+        ...     print(line.get_label(), line.get_ydata().round(3))
+        k = 0 [0.607 0.368]
+        k = 1 [0.91  0.736]
+    """
+    times, counts, entries = time_grid(t), _as_counts(k), named(models, "model")
+    if len(counts) * len(entries) > MOST_CURVES:
+        raise ValueError(
+            f"That makes {len(counts) * len(entries)} curves, and a picture takes {MOST_CURVES}. "
+            "Ask for fewer k, or use plot.count_pmf for the whole distribution at one time."
+        )
+    tables = [measured(model, "count_cdf", times[:, None], counts[None, :]) for _, model in entries]
+    ax = axes(ax)
+    for (name, _), table in zip(entries, tables, strict=True):
+        for count, values in zip(counts, table.T, strict=True):
+            curve(ax, times, values, name, f"k = {count}")
+    ax.margins(x=0)
+    return finish(ax, "time", "probability of at most k failures")
+
+
+def time_grid(t: Numbers) -> np.ndarray:
+    """The times to draw: those given, in order, or an even grid from 0 to one last time."""
     times = as_real(t, "t")
     if times.ndim == 0:
         require_positive(times, "t")
@@ -75,7 +265,7 @@ def time_grid(t: Any) -> np.ndarray:
     return np.sort(times)
 
 
-def measured(model: Any, measure: str, *arguments: Any) -> np.ndarray:
+def measured(model: object, measure: str, *arguments: AnyArray) -> np.ndarray:
     """A model's measure, with a gap in the curve where it is infinite."""
     if isinstance(model, type):
         raise TypeError(f"{model.__name__} is a class: give it parameters, or fit it, first.")
@@ -92,12 +282,39 @@ def measured(model: Any, measure: str, *arguments: Any) -> np.ndarray:
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def _over_time(measure: str, models: Any, t: Any, ax: Axes | None, unit: str = "") -> Axes:
+def _over_time(measure: str, models: object, t: Numbers, ax: Axes | None, unit: str = "") -> Axes:
     times = time_grid(t)
     curves = [(name, measured(model, measure, times)) for name, model in named(models, "model")]
     ax = axes(ax)
     for name, values in curves:
         curve(ax, times, values, name)
     ax.margins(x=0)
-    without_offset(ax.yaxis)
+    _axes.without_offset(ax.yaxis)
     return finish(ax, "time", measure.replace("_", " ") + unit)
+
+
+def _as_counts(k: Numbers) -> np.ndarray:
+    counts = as_real(k, "k")
+    require_counts(counts, "k")
+    if not counts.size:
+        raise ValueError("k is empty: give at least one count.")
+    return np.unique(counts).astype(int)
+
+
+def _bulk(models: list[object], time: AnyArray) -> tuple[np.ndarray, np.ndarray]:
+    """The counts between the tails of the models' distributions, and each pmf on them."""
+    for size in _SEARCHED:
+        counts = np.arange(size)
+        pmfs = np.array([measured(model, "count_pmf", time, counts) for model in models])
+        totals = pmfs.cumsum(1)
+        if np.isnan(totals).any():
+            raise ValueError("count_pmf is NaN: check the parameters of the model.")
+        if totals[:, -1].min() >= 1 - _TAIL:
+            first = (totals > _TAIL).any(0).argmax()
+            last = (totals >= 1 - _TAIL).all(0).argmax()
+            shown = slice(first, max(last + 1, first + 3))
+            return counts[shown], pmfs[:, shown]
+    raise ValueError(
+        f"More than {size - 1} failures may come by time {time:g}. "
+        "Say which counts to draw, as in k=range(2000, 3000)."
+    )

@@ -2,9 +2,11 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
+
+from jaxrel.plot._axes import Style
 
 FONT_SIZE = 10.0
 SMALL_FONT_SIZE = 8.5
@@ -17,7 +19,7 @@ class Mark(NamedTuple):
 
     kind: str
     points: np.ndarray
-    style: dict[str, Any]
+    style: Style
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,19 +34,16 @@ class Piece:
     def at(self, x: float, y: float) -> list[Mark]:
         return [mark._replace(points=mark.points + np.array([[x, y]])) for mark in self.marks]
 
-    def plus(self, marks: Iterable[Mark]) -> Self:
-        return dataclasses.replace(self, marks=(*self.marks, *marks))
 
-
-def line(*points: Any, arrow: bool = False, **style: Any) -> Mark:
+def line(*points: tuple[float, float] | np.ndarray, arrow: bool = False, **style: object) -> Mark:
     return Mark("arrow" if arrow else "line", np.array(points, float), style)
 
 
-def box(left: float, bottom: float, right: float, top: float, **style: Any) -> Mark:
+def box(left: float, bottom: float, right: float, top: float, **style: object) -> Mark:
     return Mark("box", np.array([[left, bottom], [right, top]], float), style)
 
 
-def words(text: str, size: float = FONT_SIZE, margin: float = 0.0) -> Piece:
+def text_piece(text: str, size: float = FONT_SIZE, margin: float = 0.0) -> Piece:
     from matplotlib.font_manager import FontProperties
     from matplotlib.textpath import text_to_path
 
@@ -57,10 +56,10 @@ def words(text: str, size: float = FONT_SIZE, margin: float = 0.0) -> Piece:
 
 
 def boxed(
-    text: str, *, least: tuple[float, float] = (0, 0), size: float = FONT_SIZE, **style: Any
+    text: str, *, least: tuple[float, float] = (0, 0), size: float = FONT_SIZE, **style: object
 ) -> Piece:
     """Text in a box of at `least` that width and height."""
-    inner = words(text, size)
+    inner = text_piece(text, size)
     width, half = max(inner.width + 14, 26, least[0]), max(inner.above + 6, least[1] / 2)
     marks = box(0, -half, width, half, **style), *inner.at((width - inner.width) / 2, 0)
     return Piece(width, half, half, marks)
@@ -83,7 +82,7 @@ def with_key(diagram: Piece, key: list[tuple[Piece, str]]) -> Piece:
     if not key:
         return diagram
     entries = [
-        in_a_row([sample, words(meaning, SMALL_FONT_SIZE)], 4, wired=False)
+        in_a_row([sample, text_piece(meaning, SMALL_FONT_SIZE)], 4, wired=False)
         for sample, meaning in key
     ]
     row = in_a_row(entries, 16, wired=False)
@@ -92,5 +91,5 @@ def with_key(diagram: Piece, key: list[tuple[Piece, str]]) -> Piece:
     return Piece(width, diagram.above, depth + row.below, tuple(marks))
 
 
-def swatch(**style: Any) -> Piece:
+def swatch(**style: object) -> Piece:
     return Piece(16, 5, 5, (box(0, -5, 16, 5, **style),))

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal, Protocol
 
 import numpy as np
+from jax import Array
 
-from jaxrel._checks import as_real, require, require_known, require_positive, require_shape
+from jaxrel._checks import require, require_known, require_positive
 from jaxrel.fitting import Fit, Positive, Status
 from jaxrel.growth import Assessment, Comparison, FailureData, laplace_test
-from jaxrel.plot import _internals
-from jaxrel.plot._axes import axes, curve, finish, ink, named, picture, require_type
+from jaxrel.plot import _axes
+from jaxrel.plot._axes import Named, Style, axes, curve, finish, named, picture, require_type
 from jaxrel.plot._curves import measured, time_grid
 
 if TYPE_CHECKING:
@@ -20,7 +21,11 @@ if TYPE_CHECKING:
 
 _BAND_POINTS = 40
 _MOST_TESTS = 500
-_SHADE: dict[str, Any] = {"color": "0.5", "alpha": 0.2, "linewidth": 0}
+_SHADE: Style = {"color": "0.5", "alpha": 0.2, "linewidth": 0}
+
+
+class _Counting(Protocol):
+    def expected_failures(self, t: np.ndarray, /) -> Array: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,50 +34,63 @@ class _MeanValue:
 
     times: tuple[float, ...]
 
-    def __call__(self, model: Any) -> Any:
+    def __call__(self, model: _Counting) -> Array:
         return model.expected_failures(np.array(self.times))
 
 
 @picture
 def growth_fit(
-    fits: Any,
+    fits: Named[Fit] | Comparison,
     *,
     end: float | None = None,
     level: float | None = 0.95,
     method: Literal["wald", "profile"] = "wald",
     ax: Axes | None = None,
 ) -> Axes:
-    """The failures seen by each time, and each fitted mean value E[N(t)].
+    """Draw the failures seen by each time, and each fitted mean value function E[N(t)].
 
-    A single fit gets a pointwise confidence band for its mean value.
+    A single fit gets a pointwise confidence band for its mean value. It is not a prediction
+    interval, so the failures themselves may leave it.
 
     Args:
-        fits: one fit of a growth model; a dict of fits to the same data; or a `growth.compare`.
-        end: the last time, to look beyond the test. By default, the end of the test.
-        level: the confidence of the band, or None for no band.
-        method: as in `Fit.interval`. "wald" is taken on the log scale; "profile" is slower,
-            and very slow for `GeometricMoranda`.
+        fits: One fit of a growth model; a dict of fits to the same data; or a `growth.compare`.
+        end: The last time, to look beyond the test. By default, the end of the test.
+        level: The confidence of the band, or None for no band.
+        method: As in `Fit.interval`. "wald" is taken on the log scale; "profile" is slower,
+            and very slow for `GeometricMoranda`. A fit on a boundary always uses "profile".
+
+    Returns:
+        The Axes, whose first line is the data, followed by one for each fit.
+
+    Examples:
+        Four failures in 10 hours promise 8 by hour 20, if the rate is constant.
+
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel import fit, growth, plot
+        >>> data = growth.FailureData.from_gaps([1.0, 2.0, 3.0, 4.0])
+        >>> ax = plot.growth_fit(fit(growth.HomogeneousPoisson, data), end=20, level=None)
+        >>> print(ax.lines[1].get_label(), ax.lines[1].get_xydata()[-1].round(3))
+        HomogeneousPoisson [20.  8.]
     """
     require_known(method, ("wald", "profile"), "method", "growth_fit")
     entries = named(fits.fits if isinstance(fits, Comparison) else fits, "fit")
     data = _common_data([fit for _, fit in entries])
     tested = float(data.end)
-    last = as_real(tested if end is None else end, "end")
-    require_shape(last, (), "end", "one time")
-    require_positive(last, "end")
+    last = _axes.one_number(tested if end is None else end, "end", "one time")
+    require_positive(np.array(last), "end")
     times = time_grid(last)
     means = [measured(fit.model, "expected_failures", times) for _, fit in entries]
     band, remark = None, ""
     if level is not None and len(entries) == 1:
-        band, remark = _band(entries[0][1], float(last), _probability(level, "level"), method)
+        band, remark = _band(entries[0][1], last, _probability(level, "level"), method)
 
     ax = axes(ax)
-    seen = np.cumsum(data.counts)
+    seen, color = np.cumsum(data.counts), _axes.text_color()
     if data.grouped:
-        ax.plot(data.times, seen, "o", color=ink(), markersize=3, label="observed")
+        ax.plot(data.times, seen, "o", color=color, markersize=3, label="observed")
     else:
         steps = np.r_[0, data.times, tested], np.r_[0, seen, data.n_failures]
-        ax.plot(*steps, color=ink(), linewidth=0.9, drawstyle="steps-post", label="observed")
+        ax.plot(*steps, color=color, linewidth=0.9, drawstyle="steps-post", label="observed")
     for (name, fit), mean in zip(entries, means, strict=True):
         doubt = "" if fit.status <= Status.BOUNDARY else str(fit.status)
         curve(ax, times, mean, name or type(fit.model).__name__, doubt, remark, linewidth=2)
@@ -84,38 +102,94 @@ def growth_fit(
         )
     ax.margins(x=0.015)
     if last < tested:
-        ax.set_xlim(right=float(last))
+        ax.set_xlim(right=last)
     return finish(ax, "time", "failures so far")
 
 
 @picture
-def u_plot(assessments: Any, *, risk: float | None = 0.05, ax: Axes | None = None) -> Axes:
-    """The distribution of the predicted probabilities u. Above the diagonal is optimistic.
+def u_plot(
+    assessments: Named[Assessment], *, risk: float | None = 0.05, ax: Axes | None = None
+) -> Axes:
+    """Draw the u-plot, which shows bias in predictions. Above the diagonal is optimistic.
+
+    It is the empirical distribution function of the uᵢ, each the predicted probability that a time
+    between failures would be no longer than it was. They are uniform if the model is right.
 
     Args:
-        assessments: what `growth.assess` returns, or a dict of them by name.
-        risk: a right model leaves the shaded Kolmogorov-Smirnov band with this probability.
+        assessments: What `growth.assess` returns, or a dict of them by name.
+        risk: A right model leaves the shaded Kolmogorov-Smirnov band with this probability.
             There is no band if it is None, or if the assessments differ in length.
+
+    Returns:
+        The Axes, with a step line for each assessment. The legend gives its KS distance.
+
+    Examples:
+        At a constant rate of 0.4, uᵢ = 1 − exp(−0.4 · gapᵢ).
+
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel import growth, plot
+        >>> data = growth.FailureData.from_gaps([1.0, 2.0, 3.0, 4.0])
+        >>> model = growth.HomogeneousPoisson
+        >>> assessment = growth.assess(model, data, first=1, retrospective=True)
+        >>> print(plot.u_plot(assessment).lines[0].get_xdata().round(2))
+        [0.   0.33 0.55 0.7  0.8  1.  ]
+
+    References:
+        A. A. Abdel-Ghaly, P. Y. Chan and B. Littlewood (1986). Evaluation of competing software
+        reliability predictions. IEEE Transactions on Software Engineering SE-12(9), 950–967.
     """
     return _uniform_plot("u", assessments, risk, ax)
 
 
 @picture
-def y_plot(assessments: Any, *, risk: float | None = 0.05, ax: Axes | None = None) -> Axes:
-    """The y-plot, which shows a trend that a model has missed. The arguments are `u_plot`'s."""
+def y_plot(
+    assessments: Named[Assessment], *, risk: float | None = 0.05, ax: Axes | None = None
+) -> Axes:
+    """Draw the y-plot, which shows a trend that a model has missed.
+
+    It is the empirical distribution function of yᵢ = Σ_{j ≤ i} xⱼ / Σ_j xⱼ, where xⱼ = −log(1 − uⱼ)
+    and the last y, which is 1, is left out. The uⱼ and the arguments are those of `u_plot`.
+
+    Returns:
+        The Axes, with a step line for each assessment. The legend gives its KS distance.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel import growth, plot
+        >>> data = growth.FailureData.from_gaps([1.0, 2.0, 3.0, 4.0])
+        >>> model = growth.HomogeneousPoisson
+        >>> assessment = growth.assess(model, data, first=1, retrospective=True)
+        >>> print(plot.y_plot(assessment).lines[0].get_xdata().round(2))
+        [0.  0.1 0.3 0.6 1. ]
+
+    References:
+        A. A. Abdel-Ghaly, P. Y. Chan and B. Littlewood (1986). Evaluation of competing software
+        reliability predictions. IEEE Transactions on Software Engineering SE-12(9), 950–967.
+    """
     return _uniform_plot("y", assessments, risk, ax)
 
 
 @picture
-def trend(data: Any, *, risk: float = 0.05, ax: Axes | None = None) -> Axes:
-    """The Laplace statistic of the data so far, at each failure or interval, and at the end.
+def trend(data: Named[FailureData], *, risk: float = 0.05, ax: Axes | None = None) -> Axes:
+    """Draw the Laplace statistic of the data so far, at each failure or interval, and at the end.
 
-    Below the shaded band, the one-sided test finds growth; above it, decay. Long data are tested
-    at 500 evenly spaced rows.
+    Below the shaded band, the one-sided `growth.laplace_test` finds growth; above it, decay. Long
+    data are tested at 500 evenly spaced rows.
 
     Args:
-        data: one `FailureData`, or a dict of them by name.
-        risk: that of each one-sided test, below 0.5.
+        data: One `FailureData`, or a dict of them by name.
+        risk: The significance level of each one-sided test, below 0.5.
+
+    Returns:
+        The Axes, with a line for each data set.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel import growth, plot
+        >>> data = growth.FailureData.from_gaps([1.0, 2.0, 3.0, 4.0])
+        >>> times, statistics = plot.trend(data).lines[0].get_data()
+        >>> print(times, statistics.round(3))
+        [ 3.  6. 10.] [-0.577 -0.816 -1.   ]
     """
     from scipy import special
 
@@ -133,14 +207,13 @@ def trend(data: Any, *, risk: float = 0.05, ax: Axes | None = None) -> Axes:
     return finish(ax, "time", "Laplace statistic (below 0: growth)")
 
 
-def _probability(value: Any, name: str) -> float:
-    number = as_real(value, name)
-    require_shape(number, (), name, "one probability")
-    require((number > 0) & (number < 1), number, name, "it must lie strictly between 0 and 1.")
-    return float(number)
+def _probability(value: float, name: str) -> float:
+    number = _axes.one_number(value, name, "one probability")
+    require(0 < number < 1, number, name, "it must lie strictly between 0 and 1.")
+    return number
 
 
-def _common_data(fits: list[Any]) -> FailureData:
+def _common_data(fits: list[Fit]) -> FailureData:
     for fit in fits:
         require_type(fit, Fit, "growth_fit", "the result of jaxrel.fit")
         require_type(fit.data, FailureData, "growth_fit", "a fit to FailureData")
@@ -150,9 +223,12 @@ def _common_data(fits: list[Any]) -> FailureData:
     return fits[0].data
 
 
-def _band(fit: Fit, last: float, level: float, method: Any) -> tuple[Any, str]:
+def _band(
+    fit: Fit, last: float, level: float, method: Literal["wald", "profile"]
+) -> tuple[np.ndarray | None, str]:
     """Times with lower and upper limits; or None, and words for the legend."""
-    if not _internals.has_intervals(fit) or fit.status > Status.BOUNDARY:
+    # The antitonic estimator has no fixed set of parameters, and so no intervals.
+    if fit._estimate.point is None or fit.status > Status.BOUNDARY:
         return None, "no band"
     # Only the profile holds on a boundary. The times are dense where the mean value bends.
     method = "profile" if fit.status == Status.BOUNDARY else method
@@ -160,10 +236,12 @@ def _band(fit: Fit, last: float, level: float, method: Any) -> tuple[Any, str]:
     measure = _MeanValue(tuple(times[1:]))
     lower, upper = fit.interval(measure, level=level, method=method, domain=Positive)
     remark = "" if np.isfinite([lower, upper]).all() else "no band where it is unbounded"
-    return (times, np.r_[0, lower], np.r_[0, upper]), remark
+    return np.array([times, np.r_[0, lower], np.r_[0, upper]]), remark
 
 
-def _uniform_plot(letter: str, assessments: Any, risk: float | None, ax: Axes | None) -> Axes:
+def _uniform_plot(
+    letter: str, assessments: Named[Assessment], risk: float | None, ax: Axes | None
+) -> Axes:
     from scipy import stats
 
     plots = []

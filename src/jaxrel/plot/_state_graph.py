@@ -1,30 +1,34 @@
-"""The states of a Markov model, and the moves between them."""
+"""The state transition diagram of a Markov model."""
 
 from __future__ import annotations
 
 import itertools
 from collections import Counter
-from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Hashable, Iterable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jaxrel._checks import is_traced
 from jaxrel.markov import Chain, FailureProcess, StructuralModel
-from jaxrel.plot import _drawing, _layers
-from jaxrel.plot._axes import picture, require_type, wrapped
-from jaxrel.plot._drawing import GREY, SMALL_FONT_SIZE, Mark, Piece, line, words
+from jaxrel.plot import _drawing
+from jaxrel.plot._axes import Style, picture, require_type, wrapped
+from jaxrel.plot._drawing import GREY, SMALL_FONT_SIZE, Mark, Piece, line, text_piece
+from jaxrel.plot._sugiyama import Edge, Place, distances, lay_out, separated
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_STATES, _MOST_MOVES = 40, 160
+_Model = StructuralModel | FailureProcess | Chain
+_States = Hashable | Iterable[Hashable]
+
+_MOST_STATES, _MOST_ARCS = 40, 160
 _PORT_SPACING, _LOOP_HEIGHT, _RADIUS = 7.0, 18.0, 7.0
-_FAILURE: dict[str, Any] = {"linestyle": (0, (3, 2)), "color": "firebrick"}
-_START: dict[str, Any] = {"linewidth": 2.4}
+_FAILURE: Style = {"linestyle": (0, (3, 2)), "color": "firebrick"}
+_START: Style = {"linewidth": 2.4}
 
 
-class _Move(NamedTuple):
+class _Arc(NamedTuple):
     source: int
     target: int
     rate: float
@@ -35,28 +39,39 @@ class _Move(NamedTuple):
 def state_graph(
     model: StructuralModel | FailureProcess | Chain,
     *,
-    shaded: Any = None,
+    shaded: _States | None = None,
     rates: bool = True,
     ax: Axes | None = None,
 ) -> Axes:
-    """The states, from the start on the left, with an arrow for each rate above 0.
+    """Draw the state transition diagram, from the start on the left: an arrow for each rate > 0.
 
     A counted failure is a dashed arrow, a state without service is grey, and a state in which
-    the model may start has a heavy outline. The limits are 40 states and 160 arrows.
+    the model may start has a heavy outline.
 
     Args:
-        shaded: the states to draw in grey instead: names, a mask, or a label of a `Chain`.
-        rates: whether to write its rate on each arrow.
+        model: One model, not a batch, of up to 40 states and 160 arrows.
+        shaded: The states to draw in grey instead: names, a mask, or a label of a `Chain`.
+        rates: Whether to write its rate on each arrow.
+
+    Returns:
+        The Axes. A new figure takes the size of the diagram.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel import markov, plot
+        >>> unit = markov.Chain({("up", "down"): 0.01, ("down", "up"): 2.0}, start="up")
+        >>> ax = plot.state_graph(unit)
+        >>> [text.get_text() for text in ax.texts]
+        ['up', 'down', '0.01', '2', 'start']
     """
     from jaxrel.plot._canvas import show
 
-    kinds = StructuralModel | FailureProcess | Chain
-    require_type(model, kinds, "state_graph", "a StructuralModel, a FailureProcess or a Chain")
+    require_type(model, _Model, "state_graph", "a StructuralModel, a FailureProcess or a Chain")
     if is_traced(model) or np.ndim(model.start) != 1:
         raise ValueError("This model is traced or a batch: draw one, outside jit and vmap.")
     _require_few(model.size if isinstance(model, Chain) else len(model.states), _MOST_STATES)
-    moves, start, grey = _read(model)
-    _require_few(len(moves), _MOST_MOVES, "arrows")
+    arcs, start, grey = _read(model)
+    _require_few(len(arcs), _MOST_ARCS, "arrows")
     meaning = "down"
     if shaded is not None:
         grey = _mask(model, shaded)
@@ -64,9 +79,9 @@ def state_graph(
     key = [(_drawing.swatch(radius=3, **_START), "start")]
     if grey.any():
         key.append((_drawing.swatch(radius=3, facecolor=GREY), meaning))
-    if any(move.is_failure for move in moves):
+    if any(arc.is_failure for arc in arcs):
         key.append((Piece(24, marks=(line((0, 0), (24, 0), arrow=True, **_FAILURE),)), "failure"))
-    return show(_drawing.with_key(_graph(model.states, moves, start, grey, rates), key), ax)
+    return show(_drawing.with_key(_graph(model.states, arcs, start, grey, rates), key), ax)
 
 
 def _require_few(count: int, most: int, things: str = "states") -> None:
@@ -77,28 +92,28 @@ def _require_few(count: int, most: int, things: str = "states") -> None:
         )
 
 
-def _read(model: Any) -> tuple[list[_Move], np.ndarray, np.ndarray]:
-    """The moves, the probability of each start, and the states without service."""
+def _read(model: _Model) -> tuple[list[_Arc], np.ndarray, np.ndarray]:
+    """The transitions, the probability of each start, and the states without service."""
     if isinstance(model, Chain):
-        silent, failures = np.zeros((2, model.size, model.size))
-        np.add.at(silent, (model.sources, model.targets), np.asarray(model.rates))
+        d0, d1 = np.zeros((2, model.size, model.size))
+        np.add.at(d0, (model.sources, model.targets), np.asarray(model.rates))
         down = np.zeros(model.size, bool)
     else:
         model = model.failure_process() if isinstance(model, StructuralModel) else model
-        silent, failures = np.array(model.transitions), np.asarray(model.failures)
+        d0, d1 = np.array(model.transitions), np.asarray(model.failures)
         down = np.asarray(model.up) == 0
-    np.fill_diagonal(silent, 0)
-    if not (np.all(silent >= 0) and np.all(failures >= 0)):
+    np.fill_diagonal(d0, 0)
+    if not (np.all(d0 >= 0) and np.all(d1 >= 0)):
         raise ValueError("This model has rates that are negative or NaN. Is it a gradient?")
-    moves = [
-        _Move(i, j, matrix[i, j], matrix is failures)
-        for matrix in (silent, failures)
+    arcs = [
+        _Arc(i, j, matrix[i, j], matrix is d1)
+        for matrix in (d0, d1)
         for i, j in np.argwhere(matrix).tolist()
     ]
-    return moves, np.asarray(model.start), down
+    return arcs, np.asarray(model.start), down
 
 
-def _mask(model: Any, states: Any) -> np.ndarray:
+def _mask(model: _Model, states: _States) -> np.ndarray:
     """A chain already knows every way to name a set of states."""
     if not isinstance(model, Chain):
         model = Chain(np.zeros((len(model.states),) * 2), model.states[0], states=model.states)
@@ -106,16 +121,16 @@ def _mask(model: Any, states: Any) -> np.ndarray:
 
 
 def _graph(
-    names: Sequence[Hashable], moves: list[_Move], start: np.ndarray, grey: np.ndarray, rates: bool
+    names: Sequence[Hashable], arcs: list[_Arc], start: np.ndarray, grey: np.ndarray, rates: bool
 ) -> Piece:
-    def label(move: _Move) -> Piece:
-        return words(f"{move.rate:.4g}", SMALL_FONT_SIZE, margin=2) if rates else Piece()
+    def label(arc: _Arc) -> Piece:
+        return text_piece(f"{arc.rate:.4g}", SMALL_FONT_SIZE, margin=2) if rates else Piece()
 
-    loops = {move.source: label(move) for move in moves if move.source == move.target}
-    moves = [move for move in moves if move.source != move.target]
-    edges = [_layers.Edge(move.source, move.target, label(move)) for move in moves]
-    steps = _layers.distances(len(names), [e[:2] for e in edges], np.flatnonzero(start).tolist())
-    ranks = _layers.separated(steps, edges)
+    loops = {arc.source: label(arc) for arc in arcs if arc.source == arc.target}
+    arcs = [arc for arc in arcs if arc.source != arc.target]
+    edges = [Edge(arc.source, arc.target, label(arc)) for arc in arcs]
+    steps = distances(len(names), [e[:2] for e in edges], np.flatnonzero(start).tolist())
+    ranks = separated(steps, edges)
     ports = Counter(
         (one, ranks[other] > ranks[one])
         for edge in edges
@@ -132,11 +147,11 @@ def _graph(
             **_START if start[i] else {},
         )
         nodes.append(_with_loop(node, loops[i]) if i in loops else node)
-    layout = _layers.lay_out(nodes, ranks, edges, spacing=9, port_spacing=_PORT_SPACING)
+    layout = lay_out(nodes, ranks, edges, spacing=9, port_spacing=_PORT_SPACING)
     assert layout is not None  # separated ranks have no upright edges
     marks = []
-    for move, route, place in zip(moves, layout.routes, layout.labels, strict=True):
-        marks += _arrow(route, place, _FAILURE if move.is_failure else {})
+    for arc, route, place in zip(arcs, layout.routes, layout.labels, strict=True):
+        marks += _arrow(route, place, _FAILURE if arc.is_failure else {})
     return layout.piece(marks)
 
 
@@ -148,16 +163,16 @@ def _with_loop(node: Piece, label: Piece) -> Piece:
     top = node.above + _LOOP_HEIGHT + 1 + label.below
     marks = [line(feet[0], *arc, feet[1], arrow=True, **_FAILURE)]
     marks += label.at(middle - label.width / 2, top)
-    return Piece(node.width, top + label.above, node.below, node.marks).plus(marks)
+    return Piece(node.width, top + label.above, node.below, (*node.marks, *marks))
 
 
-def _arrow(route: list[_layers.Place], label: _layers.Place, style: dict[str, Any]) -> list[Mark]:
+def _arrow(route: list[Place], label: Place, style: Style) -> list[Mark]:
     """Level within each column, an S between columns, and broken for its label."""
     forward = route[-1].column > route[0].column
     share = np.linspace(0, 1, 16)
     ease = share**2 * (3 - 2 * share)
 
-    def sides(place: _layers.Place) -> tuple[float, float]:
+    def sides(place: Place) -> tuple[float, float]:
         """Where the arrow meets the piece, and where it leaves it."""
         left, right = place.x, place.x + place.piece.width
         return (left, right) if forward else (right, left)

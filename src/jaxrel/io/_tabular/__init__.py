@@ -1,17 +1,26 @@
 """From a file or a DataFrame to columns of numbers, flags and dates."""
 
+from jaxrel.io._tabular.columns import (
+    BRACKETS,
+    Role,
+    holds_dates,
+    holds_numbers,
+    holds_prose,
+    holds_times_of_day,
+    role_of,
+    time_of_day_column,
+)
 from jaxrel.io._tabular.dates import (
     DAY,
-    UNITS,
     Dates,
-    add_clock,
-    clock,
-    coded_dates,
-    duration,
-    is_date,
+    add_time_of_day,
+    are_whole_days,
+    numeric_dates,
     read_dates,
+    read_durations,
+    unit_length,
 )
 from jaxrel.io._tabular.layout import UNIT, is_value
 from jaxrel.io._tabular.numbers import flag_values, is_number, read_numbers
-from jaxrel.io._tabular.sources import read_table
-from jaxrel.io._tabular.table import Column, Table, squash
+from jaxrel.io._tabular.sources import TableSource, read_table
+from jaxrel.io._tabular.table import Column, Key, Table, squash

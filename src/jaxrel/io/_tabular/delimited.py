@@ -8,18 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrel.io._tabular.layout import (
-    HEAD_ROWS,
-    Grid,
-    Head,
-    IsRecord,
-    Known,
-    body_rows,
-    find_head,
-    is_unit,
-    is_value,
-    to_table,
-)
+from jaxrel.io._tabular import layout
+from jaxrel.io._tabular.layout import Grid, Head, IsRecord, Known, is_unit, is_value
 from jaxrel.io._tabular.numbers import is_number
 from jaxrel.io._tabular.table import Table
 
@@ -46,6 +36,7 @@ def read_delimited(
     decimal: str | None,
     is_record: IsRecord,
 ) -> Table:
+    """The table in a text. Without `separator`, the one that fits its first rows best is used."""
     if separator is not None and len(separator) != 1:
         raise ValueError(f"separator= is one character (' ' for any spaces), not {separator!r}.")
     if declared := _SEPARATOR_LINE.match(text):
@@ -53,13 +44,13 @@ def read_delimited(
     lines = text.replace("\0", "").split("\n")
     separator = separator or _find_separator(name, lines, known, decimal)
     grid = _split(name, lines, separator, checked=True)
-    head = find_head(grid, known)
+    head = layout.find_head(grid, known)
     if head and head.header is not None and separator == _SPACE and _is_one_name(head.names, known):
         head = Head(head.start, None, [])
     if head is None:
         cause = "holds no row of numbers or dates" if len(grid.cells) else "is empty"
         raise ValueError(f"{name} {cause}. It needs a table with a row for each record.")
-    rows = body_rows(grid, head, is_record)
+    rows = layout.body_rows(grid, head, is_record)
     width = grid.widths[head.start if head.header is None else head.header]
     # A surplus cell, or a missing one between spaces, puts values under the wrong name.
     ragged = (grid.cells[rows, width:] != "").any(axis=1)
@@ -72,7 +63,8 @@ def read_delimited(
             f"{width} columns, with separator={separator!r}. Give each column a name and a value, "
             "put quotes around a cell that holds the separator, or pass another separator=."
         )
-    return replace(to_table(name, grid, head, rows, "line"), comma_separated=separator == ",")
+    table = layout.to_table(name, grid, head, rows, "line")
+    return replace(table, comma_separated=separator == ",", decimal=decimal)
 
 
 def _is_one_name(words: list[str], known: Known) -> bool:
@@ -121,7 +113,7 @@ def _split(name: str, lines: list[str], separator: str, *, checked: bool = False
 
 
 def _find_separator(name: str, lines: list[str], known: Known, decimal: str | None) -> str:
-    sample = lines[: 2 * HEAD_ROWS]
+    sample = lines[: 2 * layout.HEAD_ROWS]
     text = "".join(sample)
     grids = {
         separator: _split(name, sample, separator)
@@ -132,10 +124,10 @@ def _find_separator(name: str, lines: list[str], known: Known, decimal: str | No
     best = max(fits, key=fits.__getitem__)
     # A line such as "1,5" or "1 500" is one number or two. Only the header can tell.
     whole, rival = grids[_ONE_COLUMN], "," if "," in fits else _SPACE
-    head = find_head(whole, known)
+    head = layout.find_head(whole, known)
     if best not in (_ONE_COLUMN, rival) or head is None or rival not in fits:
         return best
-    rows = body_rows(whole, head)
+    rows = layout.body_rows(whole, head)
     cells = whole.cells[rows, 0]
     if not all(map(is_number, cells)):
         return best
@@ -157,10 +149,10 @@ def _find_separator(name: str, lines: list[str], known: Known, decimal: str | No
 
 
 def _fit(grid: Grid, separator: str, known: Known) -> _Fit:
-    head = find_head(grid, known)
+    head = layout.find_head(grid, known)
     if head is None:
         return _Fit()
-    rows = body_rows(grid, head)
+    rows = layout.body_rows(grid, head)
     values = [[cell for cell in grid.cells[row] if is_value(cell)] for row in rows]
     widths = Counter(grid.widths[row] for row, found in zip(rows, values, strict=True) if found)
     if not widths:

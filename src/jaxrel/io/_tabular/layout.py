@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise
-from typing import Any
+from typing import Self
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from jaxrel.io._tabular.table import Column, Table, squash
 Known = Callable[[str], bool]
 """Whether a text is a column name that the caller expects."""
 
-IsRecord = Callable[[Sequence[Any]], bool] | None
+IsRecord = Callable[[Sequence[object]], bool] | None
 """Whether a row is data, though one of its cells says "total" or "mean"."""
 
 HEAD_ROWS = 200
@@ -44,7 +44,7 @@ class Grid:
     """How many cells each row had before padding."""
 
     @classmethod
-    def from_flat(cls, flat: list[Any], widths: Sequence[int], numbers: Sequence[int]) -> "Grid":
+    def from_flat(cls, flat: Sequence[object], widths: list[int], numbers: Sequence[int]) -> Self:
         """The rows that are not blank, from all their cells end to end."""
         sizes = np.array(widths, int)
         cells = np.full((len(sizes), sizes.max(initial=1)), "", object)
@@ -58,19 +58,20 @@ class Head:
     start: int
     """The first row of data."""
     header: int | None
+    """The row of the names, if they have one."""
     names: list[str]
 
 
 @lru_cache(maxsize=4096)
-def is_value(cell: Any) -> bool:
+def is_value(cell: object) -> bool:
     return is_number(cell) or is_date(cell) or duration(cell) is not None
 
 
-def is_unit(cell: Any) -> bool:
+def is_unit(cell: object) -> bool:
     return bool(_UNIT_CELL.fullmatch(str(cell)))
 
 
-def is_total(cells: Sequence[Any], is_record: IsRecord = None) -> bool:
+def is_total(cells: Sequence[object], is_record: IsRecord = None) -> bool:
     """Whether a row is labelled as a summary of the rows above it."""
     labelled = any(isinstance(c, str) and _TOTAL.fullmatch(squash(c)) for c in cells)
     return labelled and not any(map(is_date, cells)) and not (is_record and is_record(cells))
@@ -147,7 +148,7 @@ def to_table(source: str, grid: Grid, head: Head, rows: np.ndarray, row_word: st
     return Table(source, columns, grid.numbers[rows], row_word, title)
 
 
-def _past_metadata(rows: list[list[Any]], data: list[int], numbers: np.ndarray) -> int:
+def _past_metadata(rows: list[list[object]], data: list[int], numbers: np.ndarray) -> int:
     """The first row of data, past any lines such as "Exported, 2024-01-31" above the header."""
     for before, start in pairwise(data[:30]):
         widest = max(map(len, rows[: before + 1]))
@@ -162,26 +163,26 @@ def _past_metadata(rows: list[list[Any]], data: list[int], numbers: np.ndarray) 
     return data[0]
 
 
-def _filled(row: np.ndarray) -> list[Any]:
+def _filled(row: np.ndarray) -> list[object]:
     return [cell for cell in row if cell != ""]
 
 
-def _is_data(row: list[Any]) -> bool:
+def _is_data(row: list[object]) -> bool:
     if _is_decoration(row):
         return False
     return any(map(is_value, row)) or all(_MISSING.fullmatch(str(cell)) for cell in row)
 
 
-def _is_units(row: list[Any], width: int) -> bool:
+def _is_units(row: list[object], width: int) -> bool:
     """A dash stands for no unit, but in a table of one column it may be a missing value."""
     return all(is_unit(cell) or (width > 1 and cell in ("-", "–", "%")) for cell in row)
 
 
-def _is_rule(row: list[Any]) -> bool:
+def _is_rule(row: list[object]) -> bool:
     return all(_RULE.fullmatch(str(cell)) for cell in row)
 
 
-def _is_decoration(row: list[Any]) -> bool:
+def _is_decoration(row: list[object]) -> bool:
     """A rule or a comment. Text that begins with "#" beside a number or a date is data."""
     first = str(row[0])
     if _COMMENT.match(first):

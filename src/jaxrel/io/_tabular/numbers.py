@@ -3,7 +3,6 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -24,17 +23,17 @@ _FLAGS = {
 }
 
 
-def is_number(cell: Any) -> bool:
+def is_number(cell: object) -> bool:
     return any(np.isfinite(_number(cell, decimal)) for decimal in ".,")
 
 
-def read_numbers(table: Table, columns: Sequence[Column], decimal: str | None) -> list[np.ndarray]:
+def read_numbers(table: Table, columns: Sequence[Column]) -> list[np.ndarray]:
     """Finite float64 values of columns that share one decimal mark.
 
     One cell that can be read in only one way settles the mark for all. If none does, and
     the mark matters, the error asks for it.
     """
-    if decimal not in (None, ".", ","):
+    if (decimal := table.decimal) not in (None, ".", ","):
         raise ValueError(f"decimal= is '.' or ',', not {decimal!r}.")
     for mark in decimal or ".,":
         plain = [values for c in columns if (values := _plain(c.cells, mark)) is not None]
@@ -65,7 +64,7 @@ def flag_values(column: Column, words: dict[str, float]) -> np.ndarray:
     """1 or 0 for each cell that is a flag or one of `words`, and NaN for the others."""
     known = _FLAGS | words
 
-    def flag(cell: Any) -> float:
+    def flag(cell: object) -> float:
         value = _number(str(cell).replace(",", "."), ".")
         return value if value in (0, 1) else known.get(squash(str(cell)), np.nan)
 
@@ -107,7 +106,7 @@ def _spelled(cells: np.ndarray, decimal: str) -> np.ndarray:
     return np.array([_number(cell, decimal) for cell in cells.tolist()])
 
 
-def _number(cell: Any, decimal: str) -> float:
+def _number(cell: object, decimal: str) -> float:
     if isinstance(cell, str):
         if not cell.isascii():
             # Superscripts are left alone: 10³ must not become 103.
@@ -118,6 +117,6 @@ def _number(cell: Any, decimal: str) -> float:
             return np.nan
         cell = cell.translate(_TO_PYTHON[decimal])
     try:
-        return float(cell)
+        return float(cell)  # type: ignore[arg-type]
     except (TypeError, ValueError, OverflowError):
         return np.nan

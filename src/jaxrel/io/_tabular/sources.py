@@ -1,33 +1,64 @@
-"""One way in to a table, from text, a workbook or pandas.
+"""One way in to a table: from text, an Excel workbook or pandas."""
 
-Tables in Excel workbooks.
-"""
+from __future__ import annotations
 
 import io
 import sys
 import warnings
 import zipfile
-from typing import Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
 from jaxrel._checks import require_known
 from jaxrel._imports import optional
+from jaxrel.io._tabular import layout
 from jaxrel.io._tabular.delimited import read_delimited
-from jaxrel.io._tabular.layout import (
-    Grid,
-    IsRecord,
-    Known,
-    body_rows,
-    find_head,
-    is_total,
-    to_table,
-)
+from jaxrel.io._tabular.layout import Grid, IsRecord, Known
 from jaxrel.io._tabular.table import Column, Table
-from jaxrel.io._text import decode, load
+from jaxrel.io._text import Source, decode, load
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet.worksheet import Worksheet
+    from pandas import DataFrame, Series
+
+TableSource: TypeAlias = "Source | DataFrame | Series"
 
 
-def read_workbook(
+def read_table(
+    source: TableSource,
+    known: Known,
+    *,
+    is_record: IsRecord = None,
+    sheet: str | int | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> Table:
+    """A table of at least one row. The content decides the format, not the file's name.
+
+    `known` says which column names the caller expects. It tells the header from other text
+    above the data, and a sheet of data from a sheet of notes.
+    """
+    pandas = sys.modules.get("pandas")
+    if pandas and isinstance(source, pandas.DataFrame | pandas.Series):
+        return replace(_from_frame(pandas.DataFrame(source), is_record), decimal=decimal)
+    name, content = load(source)
+    if isinstance(content, bytes):
+        if content.startswith(b"PK\x03\x04"):
+            return replace(_from_workbook(name, content, known, sheet, is_record), decimal=decimal)
+        if content.startswith(b"\xd0\xcf\x11\xe0"):
+            raise ValueError(
+                f"{name} is an old .xls workbook, or has a password. Save it as plain .xlsx or CSV."
+            )
+    if sheet is not None:
+        raise ValueError(f"{name} is text and has no sheets. Leave out sheet=.")
+    text = decode(name, content, encoding)
+    return read_delimited(name, text, known, separator, decimal, is_record)
+
+
+def _from_workbook(
     name: str, content: bytes, known: Known, sheet: str | int | None, is_record: IsRecord
 ) -> Table:
     """The named sheet, or else the only visible one that holds a table."""
@@ -41,8 +72,8 @@ def read_workbook(
             raise ValueError(
                 f"{name} is not an .xlsx workbook, or is damaged. Save it as .xlsx or CSV."
             ) from None
-        sheets = _chosen(name, book.worksheets, sheet)
-        tables = {s.title: table for s in sheets if (table := _table(name, s, known, is_record))}
+        sheets = _chosen_sheets(name, book.worksheets, sheet)
+        tables = {s.title: t for s in sheets if (t := _from_sheet(name, s, known, is_record))}
     if not tables:
         raise ValueError(
             f"{name}: no row of numbers or dates in {', '.join(repr(s.title) for s in sheets)}. "
@@ -59,7 +90,7 @@ def read_workbook(
     return longest
 
 
-def _chosen(name: str, sheets: list[Any], sheet: str | int | None) -> list[Any]:
+def _chosen_sheets(name: str, sheets: list[Worksheet], sheet: str | int | None) -> list[Worksheet]:
     if sheet is None:
         return [s for s in sheets if s.sheet_state == "visible"]
     if not isinstance(sheet, str):
@@ -72,60 +103,27 @@ def _chosen(name: str, sheets: list[Any], sheet: str | int | None) -> list[Any]:
     return found[:1]
 
 
-def _table(name: str, sheet: Any, known: Known, is_record: IsRecord) -> Table | None:
+def _from_sheet(name: str, sheet: Worksheet, known: Known, is_record: IsRecord) -> Table | None:
     sheet.reset_dimensions()  # Some writers state a wrong size, which would cut the table short.
-    flat: list[Any] = []
+    flat: list[object] = []
     widths = []
     for row in sheet.iter_rows(values_only=True):
         flat += ("" if c is None else c.strip() if isinstance(c, str) else c for c in row)
         widths.append(len(row))
     grid = Grid.from_flat(flat, widths, range(1, len(widths) + 1))
-    head = find_head(grid, known)
+    head = layout.find_head(grid, known)
     if head is None:
         return None
-    rows = body_rows(grid, head, is_record)
-    return to_table(f"{name}, sheet {sheet.title!r}", grid, head, rows, "row")
+    rows = layout.body_rows(grid, head, is_record)
+    return layout.to_table(f"{name}, sheet {sheet.title!r}", grid, head, rows, "row")
 
 
-def read_table(
-    source: Any,
-    known: Known,
-    *,
-    is_record: IsRecord = None,
-    sheet: str | int | None = None,
-    separator: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-) -> Table:
-    """A table of at least one row. The content decides the format, not the file's name.
-
-    `known` says which column names the caller expects. It tells the header from other text
-    above the data, and a sheet of data from a sheet of notes.
-    """
-    pandas = sys.modules.get("pandas")
-    if pandas and isinstance(source, pandas.DataFrame | pandas.Series):
-        return _from_frame(pandas.DataFrame(source), is_record)
-    name, content = load(source)
-    if isinstance(content, bytes):
-        if content.startswith(b"PK\x03\x04"):
-            return read_workbook(name, content, known, sheet, is_record)
-        if content.startswith(b"\xd0\xcf\x11\xe0"):
-            raise ValueError(
-                f"{name} is an old .xls workbook, or has a password. Save it as plain .xlsx or CSV."
-            )
-    if sheet is not None:
-        raise ValueError(f"{name} is text and has no sheets. Leave out sheet=.")
-    return read_delimited(
-        name, decode(name, content, encoding), known, separator, decimal, is_record
-    )
-
-
-def _from_frame(frame: Any, is_record: IsRecord) -> Table:
+def _from_frame(frame: DataFrame, is_record: IsRecord) -> Table:
     """The columns, followed by the index if it has a name or holds dates."""
     dated = frame.index.dtype.kind == "M"
     if not dated:
         frame = frame.dropna(how="all")
-    if len(frame) and is_total([frame.index[-1], *frame.iloc[-1]], is_record):
+    if len(frame) and layout.is_total([frame.index[-1], *frame.iloc[-1]], is_record):
         frame = frame.iloc[:-1]
     if not len(frame):
         raise ValueError("The DataFrame has no rows.")
@@ -140,13 +138,13 @@ def _from_frame(frame: Any, is_record: IsRecord) -> Table:
     return Table("DataFrame", columns, frame.index)
 
 
-def _name(label: Any) -> str:
+def _name(label: object) -> str:
     if isinstance(label, tuple):
         return " ".join(filter(None, map(_name, label)))
     return label.strip() if isinstance(label, str) else ""
 
 
-def _cells(series: Any) -> np.ndarray:
+def _cells(series: Series) -> np.ndarray:
     if series.dtype == np.float32:
         return series.to_numpy().astype(str).astype(np.float64)  # 0.1, not 0.10000000149
     if isinstance(series.dtype, np.dtype) and series.dtype != object:

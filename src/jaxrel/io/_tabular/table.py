@@ -3,11 +3,13 @@
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from jaxrel._checks import require_known
+
+Key = str | int | None
+"""A column's name or position. None leaves the choice to the reader."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,12 +30,14 @@ class Column:
 class Table:
     source: str
     columns: Sequence[Column]
-    rows: Any
-    """Each row's number in the file, or its label in a DataFrame."""
+    rows: np.ndarray
+    """Each row's number in the file, or the index of a DataFrame."""
     row_word: str = "row"
     title: str = ""
     """The text above the header."""
     comma_separated: bool = False
+    decimal: str | None = None
+    """The decimal mark, if the user has named it."""
 
     def column(self, key: str | int, argument: str) -> Column:
         """The column at a position, or of a name in any letter case."""

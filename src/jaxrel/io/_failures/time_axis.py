@@ -1,41 +1,32 @@
 """The time axis of a table of failures: numbers or dates, measured from the start."""
 
 from dataclasses import dataclass
+from datetime import date
 from numbers import Real
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from jax.typing import ArrayLike
 
-from jaxrel._checks import require_known
-from jaxrel.io._failures.columns import Role, Selection, holds_dates, role_of
-from jaxrel.io._tabular import (
-    DAY,
-    UNITS,
-    Column,
-    Dates,
-    Table,
-    add_clock,
-    coded_dates,
-    duration,
-    is_number,
-    read_dates,
-)
+from jaxrel.io import _tabular as tabular
+from jaxrel.io._failures.selection import Selection
+from jaxrel.io._tabular import DAY, Column, Dates, Role, Table, holds_dates, is_number
+
+Moment: TypeAlias = ArrayLike | str | date | np.datetime64
+"""A number or a date, like the column of times."""
 
 
 @dataclass(frozen=True)
 class Window:
-    """The user's arguments about time."""
+    """The observation window, and the user's other arguments about time."""
 
-    start: Any
-    end: Any
+    start: Moment | None
+    end: Moment | None
     unit: str | None
     day_first: bool | None
 
-    @property
-    def tick(self) -> np.timedelta64:
-        unit = f"{str(self.unit or 'days').lower().removesuffix('s')}s"
-        require_known(unit, UNITS, "unit", "unit=")
-        return UNITS[unit]
+    def in_unit(self, spans: np.ndarray) -> np.ndarray:
+        return spans / tabular.unit_length(self.unit)
 
     def number(self, argument: str) -> float | None:
         value = getattr(self, argument)
@@ -47,17 +38,6 @@ class Window:
         return float(value)
 
 
-def durations(table: Table, column: Column, window: Window) -> np.ndarray | None:
-    """Time spans, such as 36:20:00 or pandas' timedeltas, in the user's unit."""
-    cells = column.cells
-    if cells.dtype == object and duration(cells[0]) is not None:
-        cells = np.array([duration(cell) for cell in cells], "timedelta64[us]")
-    if cells.dtype.kind != "m":
-        return None
-    table.require(~np.isnat(cells), column, "is not a duration such as 36:20:00.")
-    return cells / window.tick
-
-
 def written_dates(table: Table, chosen: Selection, window: Window) -> Dates | None:
     """The column of times as dates, unless it holds numbers."""
     column = chosen.times
@@ -65,10 +45,8 @@ def written_dates(table: Table, chosen: Selection, window: Window) -> Dates | No
         holds_dates(column) or (_named_as_dates(column) and not is_number(column.cells[0]))
     ):
         return None
-    dates = read_dates(table, column, window.day_first)
-    if chosen.clock and are_whole_days(dates.moments):
-        return add_clock(table, dates, chosen.clock)
-    return dates
+    dates = tabular.read_dates(table, column, window.day_first)
+    return tabular.add_time_of_day(table, dates, chosen.time_of_day)
 
 
 def numbers_as_dates(
@@ -77,7 +55,7 @@ def numbers_as_dates(
     """Serial numbers and Unix times are dates if the header or `start` says so."""
     if isinstance(window.start, Real):
         return None
-    dates = coded_dates(values)
+    dates = tabular.numeric_dates(values)
     if dates is None:
         if _named_as_dates(column) and not named_by_user:
             raise table.error(
@@ -116,7 +94,7 @@ def failure_times(
     if window.end is not None:
         end = dates.moment(window.end, "end", last)
         table.require(moments <= end, column, f"is after end={window.end!r}.")
-    return (np.sort(moments[failed]) - start) / window.tick, float((end - start) / window.tick)
+    return window.in_unit(np.sort(moments[failed]) - start), float(window.in_unit(end - start))
 
 
 def interval_lengths(
@@ -130,19 +108,17 @@ def interval_lengths(
     repeated[order[1:]] = moments[1:] == moments[:-1]
     table.require(~repeated, column, "is there twice. Add up the counts of each date.")
     start = None if window.start is None else dates.moment(window.start, "start", int(order[0]))
-    if start is None or start == moments[0]:
-        periods = _calendar_periods(local)
-        if periods is not None:
-            return order, periods / window.tick
+    if (start is None or start == moments[0]) and (periods := _calendar_periods(local)) is not None:
+        return order, window.in_unit(periods)
     if start is None:
         raise table.error(
             f"the dates in column {column.key} are not evenly spaced, so the length of the first "
             "interval is unknown. Pass start=, and each row counts the failures since the row "
             "before, up to and including its own date."
         )
-    ends = dates.moments + DAY * int(are_whole_days(local))
+    ends = dates.moments + DAY * int(tabular.are_whole_days(local))
     table.require(ends > start, column, f"is not after start={window.start!r}.")
-    return order, np.diff(ends[order], prepend=start) / window.tick
+    return order, window.in_unit(np.diff(ends[order], prepend=start))
 
 
 def _calendar_periods(moments: np.ndarray) -> np.ndarray | None:
@@ -159,9 +135,5 @@ def _calendar_periods(moments: np.ndarray) -> np.ndarray | None:
     return np.full(len(moments), steps[0]) if (steps == steps[0]).all() else None
 
 
-def are_whole_days(moments: np.ndarray) -> bool:
-    return bool((moments == moments.astype("datetime64[D]")).all())
-
-
 def _named_as_dates(column: Column) -> bool:
-    return role_of(column.name) in (Role.OPENED, Role.CLOSED, Role.DATE)
+    return tabular.role_of(column.name) in (Role.OPENED, Role.CLOSED, Role.DATE)

@@ -1,7 +1,14 @@
-"""Lay a graph out in columns from left to right, after Sugiyama, Tagawa and Toda.
+"""Layered graph drawing by Sugiyama's method, in columns from left to right.
 
-Nodes take the even columns. Each edge takes a place of its own in every column that it crosses,
-and its label fills one of them. So no label or edge can overlap a node or another label.
+The steps are layer assignment (ranks, by breadth-first search), crossing reduction by the
+barycenter heuristic, and coordinate assignment. Nodes take the even columns. Each edge takes a
+dummy node in every column that it crosses, and its label fills one of them. So no label or edge can
+overlap a node or another label.
+
+References:
+    K. Sugiyama, S. Tagawa and M. Toda (1981). Methods for visual understanding of hierarchical
+    system structures. IEEE Transactions on Systems, Man, and Cybernetics 11(2), 109–125.
+    https://doi.org/10.1109/TSMC.1981.4308636
 """
 
 import dataclasses
@@ -11,9 +18,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrel.plot._drawing import Piece
+from jaxrel.plot._drawing import Mark, Piece
 
-_ORDERINGS, _BALANCINGS = 12, 40
+_ORDERING_SWEEPS, _HEIGHT_SWEEPS = 12, 40
 
 
 class Edge(NamedTuple):
@@ -24,7 +31,7 @@ class Edge(NamedTuple):
 
 @dataclasses.dataclass(eq=False)
 class Place:
-    """Room for a piece, whose wire is at `y`, in a column that runs from `left` to `right`."""
+    """A node or a dummy node: room for a piece at height `y`, from `left` to `right`."""
 
     piece: Piece
     column: int
@@ -50,7 +57,7 @@ class Layout(NamedTuple):
     routes: list[list[Place]]
     labels: list[Place]
 
-    def piece(self, marks: Iterable) -> Piece:
+    def piece(self, marks: Iterable[Mark]) -> Piece:
         """The nodes and labels in their places, with the `marks` that join them."""
         places = [*self.nodes, *itertools.chain(*self.routes)]
         drawn = [m for p in self.nodes + self.labels for m in p.piece.at(p.x, p.y)]
@@ -115,7 +122,7 @@ def lay_out(
     columns: list[list[Place]] = [[] for _ in range(2 * max(ranks) + 1)]
     for place in places + inner:
         columns[place.column].append(place)
-    columns = _untangled(columns)
+    columns = _reduce_crossings(columns)
     for start, label_place, end in upright:
         column = columns[start.column]
         first, second = sorted((column.index(start), column.index(end)))
@@ -123,15 +130,15 @@ def lay_out(
             return None
         column.insert(second, label_place)
     _spread_ports(columns, port_spacing)
-    _balance(columns, spacing)
+    _assign_heights(columns, spacing)
     for route in 3 * [route for route in routes if route not in upright]:
         _straighten(route, columns, spacing)
     _set_widths(columns)
     return Layout(places, routes, labels)
 
 
-def _untangled(columns: list[list[Place]]) -> list[list[Place]]:
-    """The order with the fewest crossings that sweeps of sorting by mean neighbour find."""
+def _reduce_crossings(columns: list[list[Place]]) -> list[list[Place]]:
+    """The order with the fewest crossings that sweeps of sorting by barycenter find."""
     row = {place: float(i) for column in columns for i, place in enumerate(column)}
 
     def crossings() -> int:
@@ -142,17 +149,17 @@ def _untangled(columns: list[list[Place]]) -> list[list[Place]]:
             total += int((gaps[..., 0] * gaps[..., 1] < 0).sum())
         return total
 
-    def mean_row(place: Place, step: int) -> float:
+    def barycenter(place: Place, step: int) -> float:
         rows = [row[other] for other in place.side(step)]
         return sum(rows) / len(rows) if rows else row[place]
 
     best, fewest = columns, np.inf
-    for sweep in range(_ORDERINGS):
+    for sweep in range(_ORDERING_SWEEPS):
         step = -1 if sweep % 2 else 1
         for column in columns[::step]:
-            # Breaking ties the other way now and then gets out of a rut.
+            # Breaking ties the other way now and then escapes a local minimum.
             tied = column[::-1] if sweep % 4 == 2 else column
-            column[:] = sorted(tied, key=lambda place: mean_row(place, -step))
+            column[:] = sorted(tied, key=lambda place: barycenter(place, -step))
             row |= {place: i - (len(column) - 1) / 2 for i, place in enumerate(column)}
         if (count := crossings()) < fewest:
             best, fewest = [list(column) for column in columns], count
@@ -169,21 +176,21 @@ def _spread_ports(columns: list[list[Place]], spacing: float) -> None:
             place.ports[other] = spacing * ((len(others) - 1) / 2 - index)
 
 
-def _balance(columns: list[list[Place]], spacing: float) -> None:
+def _assign_heights(columns: list[list[Place]], spacing: float) -> None:
     """Move each place towards its neighbours, keeping the order and the gaps in its column."""
     from scipy.optimize import isotonic_regression
 
-    for sweep in range(_BALANCINGS):
+    for sweep in range(_HEIGHT_SWEEPS):
         for column in filter(None, columns[:: -1 if sweep % 2 else 1]):
             gaps = [a.piece.below + spacing + b.piece.above for a, b in itertools.pairwise(column)]
             depths = np.cumsum([0, *gaps])
-            wishes, weights = np.array([_wish(place) for place in column]).T
-            tops = isotonic_regression(wishes + depths, weights=weights, increasing=False).x
+            preferred, weights = np.array([_preferred_height(place) for place in column]).T
+            tops = isotonic_regression(preferred + depths, weights=weights, increasing=False).x
             for place, y in zip(column, tops - depths, strict=True):
                 place.y = float(y)
 
 
-def _wish(place: Place) -> tuple[float, float]:
+def _preferred_height(place: Place) -> tuple[float, float]:
     """The height that would straighten the edges of a place, and how much that matters."""
     total, weight = 1e-6 * place.y, 1e-6
     for other in place.side(-1) + place.side(1):
