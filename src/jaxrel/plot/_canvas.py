@@ -59,7 +59,8 @@ def show(piece: Piece, ax: Axes | None) -> Axes:
 
 def _box(corners: np.ndarray, style: Style) -> FancyBboxPatch:
     (x, y), (width, height) = corners[0], corners[1] - corners[0]
-    style = {"facecolor": "white", "edgecolor": "black", "linewidth": 1, "zorder": 3} | style
+    usual: Style = {"facecolor": "white", "edgecolor": "black", "linewidth": 1, "zorder": 3}
+    style = usual | style
     radius = style.pop("radius", 0)
     shape = f"round,pad=0,rounding_size={radius}" if radius else "square,pad=0"
     return FancyBboxPatch((x, y), width, height, shape, **style)
