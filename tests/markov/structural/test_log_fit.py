@@ -7,8 +7,8 @@ from scipy import optimize, stats
 
 import jaxrel
 from jaxrel import Status, markov
-from tests.markov.models import RATES, TRANSFERS, ledoux
 from tests.markov.logs.test_execution_log import ROWS, log_of
+from tests.markov.models import RATES, TRANSFERS, ledoux
 
 KEY = jax.random.key(0)
 DROP = stats.chi2.ppf(0.95, 1) / 2
