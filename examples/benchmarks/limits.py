@@ -14,7 +14,7 @@ import numpy as np
 from structural import RATES, example
 
 from jaxrel import blocks, io
-from jaxrel._numerics.circuit.builder import LENGTH, RUN
+from jaxrel._numerics.circuit.scheduling import LENGTH, RUN
 
 
 def compare(name: str, work: Callable[[], Any], count: float, size: int | None = None) -> None:

@@ -32,9 +32,9 @@ def test_a_tiny_slope_beside_a_large_probability_in_every_variable_order(order, 
     def forced(inputs, variables, fixed):
         return [tuple(tree.components.index(name) for name in order)]
 
-    # This form of A or (B and C) has no modules, so one diagram holds all three.
+    # This form of A or (B and C) has no modules, so one BDD holds all three.
     tree = and_gate(or_gate("A", "B"), or_gate("A", "C"))
-    monkeypatch.setattr("jaxrel.blocks._bdd.compose.candidate_orders", forced)
+    monkeypatch.setattr("jaxrel.blocks._bdd.synthesis._candidate_orders", forced)
     q = {"A": 0.1, "B": 1e-18, "C": 1e-18}
     close(tree.importance(q).birnbaum["B"], 9e-19)
     close(jax.grad(tree.unreliability)(q)["B"], 9e-19)
@@ -143,7 +143,7 @@ def test_export_for_cuda(system):
     assert "callback" not in module and "xla_cpu" not in module
 
 
-def test_the_program_does_not_grow_with_the_diagram():
+def test_the_program_does_not_grow_with_the_bdd():
     def length(k):
         system = blocks.k_of_n(k, *range(100))
         return jax.jit(system.reliability).lower(np.zeros(100)).as_text().count("stablehlo.")

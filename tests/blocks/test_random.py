@@ -11,7 +11,7 @@ import pytest
 from jaxrel import blocks
 from tests.blocks import oracles
 from tests.blocks.oracles import close, exact_failure
-from tests.numerics.circuits import run_on_host
+from tests.numerics.circuit.oracles import length, run_on_host
 
 NAMES = list("abcdefg")
 KINDS = {
@@ -77,11 +77,11 @@ def test_circuits_are_exact_in_rational_arithmetic(kind):
         inputs = [*(1 - x for x in q.values()), *q.values()]
         failed, working = ([exact_failure(table, q | {name: x}) for name in q] for x in (1, 0))
         expected = [*np.subtract(failed, working), *failed, *working, exact_failure(table, q)]
-        assert run_on_host(case.part._compiled.slopes_given_and_fails, inputs) == expected
+        assert run_on_host(case.part._compiled.importances, inputs) == expected
 
 
 def tangled_tree(rng, names):
-    """A fault tree with a diagram of hundreds of nodes, and whether it fails in every state."""
+    """A fault tree with a BDD of hundreds of nodes, and whether it fails in every state."""
     states = np.indices((2,) * len(names), bool).reshape(len(names), -1)
     pool = list(zip(names, states, strict=True))
     for width, inputs in ((20, 4), (9, 5), (1, 9)):
@@ -114,10 +114,10 @@ def test_shortened_circuits_of_larger_trees_against_all_their_states(seed):
         for name, event in zip(tree.components, row, strict=True)
     ]
     inputs = [*(1 - q[name] for name in tree.components), *(q[name] for name in tree.components)]
-    found = run_on_host(tree._compiled.slopes_given_and_fails, inputs)
+    found = run_on_host(tree._compiled.importances, inputs)
     close(found, [*expected, probability(failed)])
     close(run_on_host(tree._compiled.works, inputs), [probability(~failed)])
-    assert tree._compiled.works.length < tree.diagram_size
+    assert length(tree._compiled.works) < tree.diagram_size
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -1,4 +1,8 @@
-"""Block diagrams, networks and fault trees: exact and differentiable, by decision diagrams."""
+"""Block diagrams, networks and fault trees: exact and differentiable.
+
+A `Structure` holds the logic of a system of independent components. Its measures come from a
+binary decision diagram (BDD), and its minimal sets from a zero-suppressed one (ZDD).
+"""
 
 from jaxrel.blocks._bdd import Gate, Graph, TooLargeError, walk
 from jaxrel.blocks._constructors import (
@@ -12,14 +16,15 @@ from jaxrel.blocks._constructors import (
     series,
     xor_gate,
 )
-from jaxrel.blocks._importance import Importance
+from jaxrel.blocks._importance import ByComponent, Importance
 from jaxrel.blocks._lifetime import SystemLifetime
 from jaxrel.blocks._minimal_sets import MinimalSets
 from jaxrel.blocks._repairable import RepairableSystem
 from jaxrel.blocks._standby import ColdStandby
-from jaxrel.blocks._structure import Structure
+from jaxrel.blocks._structure import Structure, TruthTable
 
 __all__ = [
+    "ByComponent",
     "ColdStandby",
     "Importance",
     "MinimalSets",
@@ -27,6 +32,7 @@ __all__ = [
     "Structure",
     "SystemLifetime",
     "TooLargeError",
+    "TruthTable",
     "and_gate",
     "at_least_gate",
     "k_of_n",

@@ -1,109 +1,192 @@
-"""Block diagrams, which say when a system works, and fault trees, which say when it fails.
+"""The functions that make structures, with their checks.
 
-They are two vocabularies for one thing, and can be mixed. A part is a structure, or the name of
-a component. A name that appears in several places is one component.
-
-Two-terminal networks.
+Block diagrams and networks say when a system works, and fault trees when it fails. They are two
+vocabularies for one thing, and can be mixed.
 """
 
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from numbers import Integral
-from typing import Any
+from typing import TypeVar
 
 from jaxrel._checks import require_known
-from jaxrel.blocks._bdd import Graph, Link, parts_first
+from jaxrel.blocks._bdd import Graph, Link, postorder
+from jaxrel.blocks._inputs import Name
 from jaxrel.blocks._structure import Structure
 from jaxrel.lifetimes import Lifetime
 
+Node = TypeVar("Node", bound=Hashable)
+Pair = tuple[Hashable, Hashable]
+
 
 def series(*parts: Hashable) -> Structure:
-    """Works if all its parts work."""
-    return Structure("at_least", checked_parts(parts, "series"), len(parts))
+    """The structure that works if all its parts work: R = Π Rᵢ for independent parts.
+
+    Args:
+        *parts: Structures, or names of components: strings, integers or tuples. A name that
+            appears in several places is one component.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel import blocks
+        >>> pair = blocks.series("a", "b")
+        >>> print(f"{pair.reliability([0.9, 0.8]):.6g}")
+        0.72
+    """
+    return Structure("at_least", _checked_parts(parts, "series"), len(parts))
 
 
 def parallel(*parts: Hashable) -> Structure:
-    """Works if any of its parts works."""
-    return Structure("at_least", checked_parts(parts, "parallel"), 1)
+    """The structure that works if any part works: R = 1 − Π (1 − Rᵢ) for independent parts.
+
+    Args:
+        *parts: Structures, or names of components, as for `series`.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel import blocks
+        >>> pair = blocks.parallel("a", "b")
+        >>> print(f"{pair.reliability([0.9, 0.8]):.6g}")
+        0.98
+    """
+    return Structure("at_least", _checked_parts(parts, "parallel"), 1)
 
 
 def k_of_n(k: int, *parts: Hashable) -> Structure:
-    """Works if at least `k` of its parts work."""
-    return Structure("at_least", checked_parts(parts, "k_of_n"), _threshold(k, parts, "k_of_n"))
+    """The k-out-of-n:G structure, which works if at least `k` of its n parts work.
+
+    Args:
+        k: A whole number from 1 to n.
+        *parts: Structures, or names of components, as for `series`.
+
+    Examples:
+        Two of three work with probability 3p² − 2p³.
+
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel import blocks
+        >>> vote = blocks.k_of_n(2, "a", "b", "c")
+        >>> print(f"{vote.reliability([0.9, 0.9, 0.9]):.6g}")
+        0.972
+    """
+    return Structure("at_least", _checked_parts(parts, "k_of_n"), _threshold(k, parts, "k_of_n"))
 
 
 def or_gate(*events: Hashable) -> Structure:
-    """Fails if any of its inputs has failed: the same as `series`."""
-    return series(*checked_parts(events, "or_gate"))
+    """The structure that fails if any of its inputs has failed: the same as `series`.
+
+    Args:
+        *events: Structures, or names of basic events: strings, integers or tuples. A name that
+            appears in several places is one event.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel import blocks
+        >>> top = blocks.or_gate("a", "b")
+        >>> print(f"{top.unreliability([0.1, 0.2]):.6g}")
+        0.28
+    """
+    return series(*_checked_parts(events, "or_gate"))
 
 
 def and_gate(*events: Hashable) -> Structure:
-    """Fails if all its inputs have failed: the same as `parallel`."""
-    return parallel(*checked_parts(events, "and_gate"))
+    """The structure that fails if all its inputs have failed: the same as `parallel`.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel import blocks
+        >>> top = blocks.and_gate("a", "b")
+        >>> print(f"{top.unreliability([0.1, 0.2]):.6g}")
+        0.02
+    """
+    return parallel(*_checked_parts(events, "and_gate"))
 
 
 def at_least_gate(k: int, *events: Hashable) -> Structure:
-    """Fails if at least `k` of its n inputs have failed: the same as `k_of_n(n − k + 1)`."""
-    checked_parts(events, "at_least_gate")
+    """The voting gate, which fails if at least `k` of its n inputs have failed.
+
+    It is the k-out-of-n:F structure, and the same as `k_of_n(n − k + 1, ...)`.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel import blocks
+        >>> top = blocks.at_least_gate(2, "a", "b", "c")
+        >>> print(f"{top.unreliability([0.1, 0.1, 0.1]):.6g}")
+        0.028
+    """
+    _checked_parts(events, "at_least_gate")
     return k_of_n(len(events) - _threshold(k, events, "at_least_gate") + 1, *events)
 
 
 def not_gate(event: Hashable) -> Structure:
-    """Fails if its input has not."""
-    return Structure("not", checked_parts((event,), "not_gate"))
+    """The structure that fails if its input has not.
+
+    A structure that holds one counts as non-coherent: it has no lifetime or failure frequency.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel import blocks
+        >>> top = blocks.and_gate("a", blocks.not_gate("b"))
+        >>> print(f"{top.unreliability([0.1, 0.2]):.6g}")
+        0.08
+    """
+    return Structure("not", _checked_parts((event,), "not_gate"))
 
 
 def xor_gate(*events: Hashable) -> Structure:
-    """Fails if an odd number of its inputs have failed: of two, exactly one."""
-    return Structure("xor", checked_parts(events, "xor_gate"))
+    """The structure that fails if an odd number of its inputs have failed: of two, exactly one.
 
+    A structure that holds one counts as non-coherent: it has no lifetime or failure frequency.
 
-def checked_parts(parts: Sequence[Hashable], where: str) -> tuple[Hashable, ...]:
-    if not parts:
-        raise ValueError(f"{where} needs at least one part.")
-    for part in parts:
-        if isinstance(part, Structure | str | Integral | tuple):
-            continue
-        if isinstance(part, Lifetime | float):
-            remedy = "Name the component here, and give its value to the measure, by name."
-        elif isinstance(part, Iterator | range) or not isinstance(part, Hashable):
-            remedy = "To pass a collection of parts, unpack it with a star."
-        else:
-            continue
-        raise TypeError(
-            f"A part of {where} is a name or a structure, not a {type(part).__name__}. {remedy}"
-        )
-    return tuple(parts)
-
-
-def _threshold(k: int, parts: Sequence[Hashable], where: str) -> int:
-    if isinstance(k, bool) or not hasattr(k, "__index__"):
-        raise TypeError(f"{where} takes a whole number k first, then the parts; not {k!r}.")
-    if not 1 <= k <= len(parts):
-        raise ValueError(f"k is {k}: {where} of {len(parts)} parts needs 1 ≤ k ≤ {len(parts)}.")
-    return int(k)
-
-
-Pair = tuple[Hashable, Hashable]
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel import blocks
+        >>> top = blocks.xor_gate("a", "b")
+        >>> print(f"{top.unreliability([0.1, 0.2]):.6g}")
+        0.26
+    """
+    return Structure("xor", _checked_parts(events, "xor_gate"))
 
 
 def network(
-    edges: Mapping[Any, Pair],
+    edges: Mapping[Name, Pair],
     source: Hashable,
     sink: Hashable,
     *,
     directed: bool | Collection[Hashable] = False,
-    failing_nodes: Mapping[Any, Hashable] | Iterable[Hashable] = (),
+    failing_nodes: Mapping[Node, Hashable] | Iterable[Hashable] = (),
     perfect_edges: Iterable[Pair] = (),
 ) -> Structure:
-    """Works if a path of working edges and nodes leads from `source` to `sink`.
+    """The structure that works if a path of working edges and nodes leads from source to sink.
+
+    Its reliability is the two-terminal reliability. The size of its BDD, which frontier-based
+    search builds, is exponential in the width of the network.
 
     Args:
-        edges: from each part (a component's name, or a structure) to the two nodes it joins.
-        directed: whether every edge runs only from its first node to its second; or else the
+        edges: From each part (a component's name, or a structure) to the two nodes it joins.
+        source: The node at which paths start.
+        sink: The node at which they end.
+        directed: Whether every edge runs only from its first node to its second; or else the
             keys of those `edges` that do.
-        failing_nodes: the nodes that are components too, under their own names; or a dict from
+        failing_nodes: The nodes that are components too, under their own names; or a dict from
             node to part. Other nodes never fail.
-        perfect_edges: pairs of nodes joined by an edge that never fails.
+        perfect_edges: Pairs of nodes joined by an edge that never fails.
+
+    Raises:
+        ValueError: If a name is unknown, or no path exists even when everything works.
+
+    Examples:
+        The bridge works with probability 2p² + 2p³ − 5p⁴ + 2p⁵.
+
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel import blocks
+        >>> edges = {1: ("s", "a"), 2: ("a", "t"), 3: ("a", "b"), 4: ("s", "b"), 5: ("b", "t")}
+        >>> bridge = blocks.network(edges, "s", "t")
+        >>> print(f"{bridge.reliability([0.9] * 5):.6g}")
+        0.97848
+
+    References:
+        G. Hardy, C. Lucet and N. Limnios (2007). K-terminal network reliability measures with
+        binary decision diagrams. IEEE Transactions on Reliability 56(3), 506–515.
+        https://doi.org/10.1109/TR.2007.898572
     """
     if not isinstance(edges, Mapping):
         raise TypeError(
@@ -143,11 +226,37 @@ def network(
             "Check the names of the nodes and the directions of the edges."
         )
     place = {node: index for index, node in enumerate(failing_nodes, len(edges))}
-    parts = checked_parts([*edges, *failing_nodes.values()], "network")
+    parts = _checked_parts([*edges, *failing_nodes.values()], "network")
     return Structure("network", parts, _graph=Graph(links, tuple(map(place.get, number))))
 
 
-def _pair(nodes: Any, what: str) -> Pair:
+def _checked_parts(parts: Sequence[Hashable], where: str) -> tuple[Hashable, ...]:
+    if not parts:
+        raise ValueError(f"{where} needs at least one part.")
+    for part in parts:
+        if isinstance(part, Structure | str | Integral | tuple):
+            continue
+        if isinstance(part, Lifetime | float):
+            remedy = "Name the component here, and give its value to the measure, by name."
+        elif isinstance(part, Iterator | range) or not isinstance(part, Hashable):
+            remedy = "To pass a collection of parts, unpack it with a star."
+        else:
+            continue
+        raise TypeError(
+            f"A part of {where} is a name or a structure, not a {type(part).__name__}. {remedy}"
+        )
+    return tuple(parts)
+
+
+def _threshold(k: int, parts: Sequence[Hashable], where: str) -> int:
+    if isinstance(k, bool) or not hasattr(k, "__index__"):
+        raise TypeError(f"{where} takes a whole number k first, then the parts; not {k!r}.")
+    if not 1 <= k <= len(parts):
+        raise ValueError(f"k is {k}: {where} of {len(parts)} parts needs 1 ≤ k ≤ {len(parts)}.")
+    return int(k)
+
+
+def _pair(nodes: object, what: str) -> Pair:
     if isinstance(nodes, str) or not isinstance(nodes, Collection) or len(nodes) != 2:
         raise ValueError(f"{what} must be a pair of nodes, not {nodes!r}.")
     first, second = nodes
@@ -160,4 +269,4 @@ def _is_connected(links: Iterable[Link], count: int) -> bool:
         onward[link.tail].append(link.head)
         if link.two_way:
             onward[link.head].append(link.tail)
-    return 1 in parts_first(0, onward.__getitem__)
+    return 1 in postorder(0, onward.__getitem__)

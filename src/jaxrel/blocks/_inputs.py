@@ -1,23 +1,25 @@
-"""What users give for each component, checked and put in the structure's order.
-
-What systems of lifetimes and of repairable units share.
-"""
+"""What users give for each component, a probability or a model: checked, and put in order."""
 
 import math
 from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Protocol, TypeAlias, TypeGuard, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxrel._checks import as_real, is_traced, require_probabilities
 from jaxrel._numerics.circuit import Rows, batch_shape, stacked
 from jaxrel._precision import is_float64, real_dtype
+from jaxrel._types import Numbers, Tree
 from jaxrel.blocks._bdd import Compiled
 
-Result = TypeVar("Result")
+Name = TypeVar("Name", bound=Hashable)
+Entry = TypeVar("Entry")
+Probabilities: TypeAlias = Mapping[Name, Numbers] | Numbers
+"""A dict by component name, or an array whose last axis follows the components."""
 
 # For rows up to this long, a copy or a check costs less than the call itself.
 _SHORT_ROW = 2048
@@ -26,23 +28,19 @@ _QUICK_NODES_PER_ROW = 100
 _BITS_OF_ONE = np.float64(1).view(np.uint64)
 
 
-def by_component(components: Sequence[Hashable], values: Any, kind: str) -> list[Any]:
-    """The entry of a mapping for each component. Other entries are ignored."""
-    if not hasattr(values, "keys"):
-        raise TypeError(f"Give a dict from each component's name to its {kind}.")
-    missing = [name for name in components if name not in values]
-    if missing:
-        others = f" (nor for {len(missing) - 1} more)" * (len(missing) > 1)
-        known = set(components)
-        unused = [repr(name) for name in dict(values) if name not in known]
-        hint = f" Given but not in the structure: {', '.join(unused[:5])}." * bool(unused)
-        raise ValueError(f"No {kind} is given for component {missing[0]!r}{others}.{hint}")
-    return [values[name] for name in components]
+class HasBDD(Protocol):
+    """What a system needs of its `Structure`, which it cannot import without a cycle."""
+
+    @property
+    def _compiled(self) -> Compiled: ...
+
+
+AnyStructure = TypeVar("AnyStructure", bound=HasBDD)
 
 
 def on_probabilities(
-    measure: Callable[[Rows], Result], compiled: Compiled, values: Any, kind: str
-) -> Result:
+    measure: Callable[[Rows], Tree], compiled: Compiled, values: Probabilities[Name], kind: str
+) -> Tree:
     """`measure` of checked probabilities, from a mapping or an array (..., components).
 
     The first array of its result must be NaN for a case with a bad probability.
@@ -64,13 +62,14 @@ def _is_quick_batch(compiled: Compiled, rows: Rows) -> bool:
         return False
     # Float32 would round a bad value to a good one, and `debug_nans` would name no component.
     shows_as_nan = is_float64() and not jax.debug_nans.value
-    return shows_as_nan and compiled.forest.size < _QUICK_NODES_PER_ROW * len(rows)
+    return shows_as_nan and compiled.bdd.size < _QUICK_NODES_PER_ROW * len(rows)
 
 
-def _component_rows(components: Sequence[Hashable], values: Any, kind: str) -> Rows:
+def _component_rows(components: Sequence[Hashable], values: Probabilities[Name], kind: str) -> Rows:
     real_dtype()
     if hasattr(values, "keys"):
-        return _rows_by_name(components, by_component(components, values, kind), kind)
+        entries = _by_component(components, cast("Mapping[Name, Numbers]", values), kind)
+        return _rows_by_name(components, entries, kind)
     rows = values if _is_real_array(values) else as_real(values, f"Each {kind}")
     if rows.shape[-1:] != (len(components),):
         raise ValueError(
@@ -86,18 +85,18 @@ def _require_probabilities(components: Sequence[Hashable], rows: Rows, kind: str
             require_probabilities(row, lambda *_, name=name: f"The {kind} of {name!r}")
 
 
-def _is_real_array(values: Any) -> bool:
+def _is_real_array(values: object) -> TypeGuard[Array]:
     return type(values) is np.ndarray and values.dtype == np.float64
 
 
-def _is_suspect(values: Any) -> bool:
+def _is_suspect(values: object) -> bool:
     """A test in one pass: read as whole numbers, NaN and negative floats (−0 too) are above 1."""
     return isinstance(values, np.ndarray) and values.view(np.uint64).max(initial=0) > _BITS_OF_ONE
 
 
-def _rows_by_name(components: Sequence[Hashable], entries: list[Any], kind: str) -> Rows:
+def _rows_by_name(components: Sequence[Hashable], entries: list[Numbers], kind: str) -> Rows:
     if all(type(entry) is float for entry in entries):
-        return np.array(entries)
+        return cast(Array, np.array(entries))
     rows = tuple(
         entry if _is_real_array(entry) else as_real(entry, f"The {kind} of {name!r}")
         for name, entry in zip(components, entries, strict=True)
@@ -111,7 +110,22 @@ def _rows_by_name(components: Sequence[Hashable], entries: list[Any], kind: str)
     return rows if math.prod(batch) > _SHORT_ROW or is_traced(rows) else stacked(rows)
 
 
-def for_each(function: Callable[[Any], Any], models: Sequence[Any]) -> Any:
+def models_by_name(
+    compiled: Compiled,
+    models: Mapping[Name, Entry],
+    kind: str,
+    is_model: Callable[[object], bool],
+    example: str,
+) -> dict[Hashable, Entry]:
+    """Each component's model, in a dict whose order JAX keeps."""
+    entries = _by_component(compiled.components, models, kind)
+    for name, model in zip(compiled.components, entries, strict=True):
+        if not is_model(model):
+            raise TypeError(f"Component {name!r} needs a {kind}, such as {example}, not {model!r}.")
+    return OrderedDict(zip(compiled.components, entries, strict=True))
+
+
+def for_each(function: Callable[[Entry], Tree], models: Sequence[Entry]) -> Tree:
     """`function` of each model, stacked. It is traced once for all the models of one kind."""
     kinds = defaultdict(list)
     for index, model in enumerate(models):
@@ -122,34 +136,31 @@ def for_each(function: Callable[[Any], Any], models: Sequence[Any]) -> Any:
         if len(indices) == 1:
             results.append(jax.tree.map(lambda x: x[None], function(models[indices[0]])))
         else:
-            stacked = jax.tree.map(lambda *x: jnp.stack(x), *(models[i] for i in indices))
-            results.append(jax.vmap(function)(stacked))
+            batch = jax.tree.map(lambda *x: jnp.stack(x), *(models[i] for i in indices))
+            results.append(jax.vmap(function)(batch))
     if len(results) == 1:
         return results[0]
     order = np.argsort(np.concatenate(list(kinds.values())))
     return jax.tree.map(lambda *x: jnp.concatenate(x)[order], *results)
 
 
-def models_by_name(
-    compiled: Compiled, models: Any, kind: str, is_model: Callable[[Any], bool], example: str
-) -> dict[Hashable, Any]:
-    """Each component's model, in a dict whose order JAX keeps."""
-    entries = by_component(compiled.components, models, kind)
-    for name, model in zip(compiled.components, entries, strict=True):
-        if not is_model(model):
-            raise TypeError(f"Component {name!r} needs a {kind}, such as {example}, not {model!r}.")
-    return OrderedDict(zip(compiled.components, entries, strict=True))
-
-
-def require_monotone(compiled: Compiled, measure: str, instead: str) -> None:
-    if compiled.has_negation:
-        raise ValueError(
-            f"{measure} needs a structure without not or xor gates, since with them a failure "
-            f"can bring the system back up. {instead}"
-        )
-
-
-def describe(system: Any, models: Mapping[Hashable, Any]) -> str:
+def describe(system: object, models: Mapping[Hashable, object]) -> str:
+    """The `repr` of a system, with its first few models."""
     shown = [f"{name!r}: {model!r}" for name, model in list(models.items())[:5]]
     more = f", and {len(models) - len(shown)} more" * (len(models) > len(shown))
     return f"{type(system).__name__}({{{', '.join(shown)}{more}}})"
+
+
+def _by_component(
+    components: Sequence[Hashable], values: Mapping[Name, Entry], kind: str
+) -> list[Entry]:
+    """The entry of a mapping for each component. Other entries are ignored."""
+    if not hasattr(values, "keys"):
+        raise TypeError(f"Give a dict from each component's name to its {kind}.")
+    if missing := [name for name in components if name not in values]:
+        others = f" (nor for {len(missing) - 1} more)" * (len(missing) > 1)
+        known = set(components)
+        unused = [repr(name) for name in dict(values) if name not in known]
+        hint = f" Given but not in the structure: {', '.join(unused[:5])}." * bool(unused)
+        raise ValueError(f"No {kind} is given for component {missing[0]!r}{others}.{hint}")
+    return [values[name] for name in cast("Sequence[Name]", components)]

@@ -1,8 +1,8 @@
-"""Minimal cut and path sets, held as a zero-suppressed diagram and so counted without listing."""
+"""Minimal cut and path sets, held as a zero-suppressed BDD (ZDD), and counted without listing."""
 
 import functools
 from collections.abc import Hashable, Iterator
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from oxidd.bdd import BDDManager
@@ -10,18 +10,9 @@ from oxidd.util import DDMemoryError
 from oxidd.zbdd import ZBDDManager
 
 from jaxrel._display import Table
-from jaxrel.blocks._bdd import (
-    BDD,
-    FALSE,
-    TRUE,
-    Compiled,
-    TooLargeError,
-    read_diagram,
-    rows_of,
-    too_large,
-)
+from jaxrel.blocks._bdd import BDD, FALSE, TRUE, Compiled, TooLargeError, read_bdd, too_large
 
-# Making a diagram monotone can take time quadratic in its size, and cannot be interrupted.
+# Making a BDD monotone can take time quadratic in its size, and cannot be interrupted.
 _NEGATION_COST = 50
 _NAMES_SHOWN = 12
 
@@ -29,20 +20,41 @@ _Node = tuple[int, int, int]
 """The sets of a node are those of its first times those of its second, and those of its third.
 A first of ~i stands for component i alone. Node FALSE has no set, and TRUE the empty one."""
 
+_Pending: TypeAlias = tuple[int, int, "_Pending | None"]
+"""A linked list of the nodes that remain to be expanded, each with the mask of the orders that it
+and the rest can reach together."""
+
 
 class MinimalSets:
     """The minimal cut sets or path sets of a structure. The order of a set is its size.
 
-    `count` and `count_by_order` list nothing. Iteration yields frozensets of names one at a
-    time, from the lowest order up, so it is safe to stop early however many there are.
+    Get them from `Structure.minimal_cut_sets` or `Structure.minimal_path_sets`. They are held as
+    a zero-suppressed decision diagram (ZDD), so `count` and `count_by_order` list nothing.
+    Iteration yields frozensets of names one at a time, from the lowest order up, so it is safe
+    to stop early however many there are.
+
+    Examples:
+        >>> from jaxrel import blocks
+        >>> cuts = blocks.k_of_n(20, *range(40)).minimal_cut_sets()
+        >>> cuts.count_by_order
+        {21: 131282408400}
+        >>> len(next(iter(cuts)))
+        21
+
+    References:
+        A. Rauzy (1993). New algorithms for fault trees analysis. Reliability Engineering & System
+        Safety 40(3), 203–211. https://doi.org/10.1016/0951-8320(93)90060-C
+
+        S. Minato (1993). Zero-suppressed BDDs for set manipulation in combinatorial problems.
+        30th Design Automation Conference, 272–277. https://doi.org/10.1145/157485.164890
     """
 
     def __init__(self, compiled: Compiled, cuts: bool) -> None:
         self._components, self._kind = compiled.components, "cut" if cuts else "path"
-        if compiled.has_negation and compiled.forest.size * _NEGATION_COST > compiled.max_nodes:
+        if compiled.has_negation and compiled.bdd.size * _NEGATION_COST > compiled.max_nodes:
             raise TooLargeError(
                 f"With not or xor gates, minimal {self._kind} sets are found for diagrams of up "
-                f"to max_nodes / {_NEGATION_COST} nodes, and this has {compiled.forest.size:,}. "
+                f"to max_nodes / {_NEGATION_COST} nodes, and this has {compiled.bdd.size:,}. "
                 "Analyse a lower gate, or raise the budget with structure.build(max_nodes=...)."
             )
         try:
@@ -65,14 +77,20 @@ class MinimalSets:
         return {n: (total >> bits * n) % 2**bits for n in _set_bits(self._orders[self._root])}
 
     def of_order(self, order: int) -> Iterator[frozenset[Hashable]]:
-        """The sets of exactly `order` components."""
+        """Yield the sets of exactly `order` components, one at a time.
 
-        # A state has the names chosen, and a linked list of the nodes that remain to be expanded,
-        # each with the orders that it and the rest can reach together. No branch is a dead end.
-        def pushed(node: int, rest: Any) -> Any:
+        Examples:
+            >>> from jaxrel import blocks
+            >>> office = blocks.series("server", blocks.parallel("left", "right"))
+            >>> [sorted(names) for names in office.minimal_cut_sets().of_order(2)]
+            [['left', 'right']]
+        """
+
+        # A state has the names chosen and the nodes pending. No branch is a dead end.
+        def pushed(node: int, rest: _Pending | None) -> _Pending:
             return node, _sums(self._orders[node], rest[1] if rest else 1), rest
 
-        stack: list[tuple[tuple[Hashable, ...], Any]] = [((), pushed(self._root, None))]
+        stack: list[tuple[tuple[Hashable, ...], _Pending]] = [((), pushed(self._root, None))]
         while stack:
             names, (node, orders, rest) = stack.pop()
             if len(names) > order or not orders >> (order - len(names)) & 1:
@@ -80,6 +98,7 @@ class MinimalSets:
             if len(names) == order:
                 yield frozenset(names)
             elif node == TRUE:
+                assert rest is not None
                 stack.append((names, rest))
             else:
                 first, second, third = self._nodes[node]
@@ -149,68 +168,50 @@ def _families(compiled: Compiled, usual: int) -> tuple[list[_Node], int]:
 
     The same is found for each module, from the state that it has when no component has left.
     """
-    forest = compiled.forest
-    state = [usual] * forest.components
-    family = [~index for index in range(forest.components)]
+    count, modules = compiled.bdd.components, len(compiled.bdd.roots)
+    state, family = [usual] * count, [~index for index in range(count)]
     nodes: list[_Node] = [(FALSE, FALSE, FALSE)] * 2
-    members: list[dict[int, int]] = [{} for _ in forest.roots]
-    for variable, (owner, rank) in enumerate(np.stack([forest.owner, forest.rank], 1).tolist()):
-        members[owner][rank] = variable
-    ends = np.searchsorted(forest.owner[forest.variable[2:]], np.arange(len(members) + 1)) + 2
-    for module, root in enumerate(forest.roots.tolist()):
-        first, end = ends[module : module + 2].tolist()
-        variables = forest.variable[first:end]
-        children = forest.children[:, first:end]
-        children = np.where(children > TRUE, children - first + 2, children)
-        stays = np.array([state[variable] for variable in variables.tolist()], bool)
-        stay, leave = np.where(stays, children[::-1], children)
-        root = root - first + 2 if root > TRUE else root
-        value = root
-        while value > TRUE:
-            value = int(stay[value - 2])
-        state.append(value)
-        if module == len(members) - 1 and value != usual:
+    for module, (bdd, variables) in enumerate(compiled.bdd.modules(), 1):
+        # From here on, a variable is true if it has left its state.
+        bdd = bdd.with_negated(np.array([state[variable] == TRUE for variable in variables], bool))
+        state.append(bdd.value_if_all(FALSE))
+        if module == modules and state[-1] != usual:
             return nodes, TRUE
-        rows = np.stack([forest.rank[variables], leave, stay], axis=1).tolist()
-        sets = _minimal(rows, root, value, len(members[module]), compiled)
-        number = [FALSE, TRUE, *range(len(nodes), len(nodes) + len(sets.rank) - 2)]
-        for rank, high, low in rows_of(sets):
-            nodes.append((family[members[module][rank]], number[high], number[low]))
-        family.append(number[sets.root])
+        zdd = _minimal(bdd.negation() if state[-1] == TRUE else bdd, len(variables), compiled)
+        number = [FALSE, TRUE, *range(len(nodes), len(nodes) + len(zdd.rank) - 2)]
+        for rank, high, low in zdd.rows():
+            nodes.append((family[variables[rank]], number[high], number[low]))
+        family.append(number[zdd.root])
     return nodes, family[-1]
 
 
-def _minimal(rows: list[Any], root: int, usual: int, ranks: int, compiled: Compiled) -> BDD:
-    """The minimal sets of variables that lead from `root` to the terminal that is not `usual`.
+def _minimal(bdd: BDD, ranks: int, compiled: Compiled) -> BDD:
+    """The ZDD of the minimal solutions: the least sets of variables that make `bdd` true.
 
-    `rows` give each node's rank, and its child with and without the variable. For a monotone f,
-    the sets are x × (sets(f with x) − sets(f without x)), and sets(f without x).
+    For a monotone f, they are x × (sets(f with x) − sets(f without x)), and sets(f without x).
     """
-    capacity = min(max(64 * len(rows), 256), compiled.max_nodes)
+    capacity = min(max(64 * (len(bdd.rank) - 2), 256), compiled.max_nodes)
     while True:
         try:
             if compiled.has_negation:
-                rows, root, usual = _monotone_closure(rows, root, usual, ranks, capacity)
+                bdd = _monotone_closure(bdd, ranks, capacity)
             manager = ZBDDManager(capacity + 4 * ranks, min(capacity, 2**20), 1)
             single = [manager.singleton(variable) for variable in manager.add_vars(ranks)]
-            sets = [manager.empty(), manager.base()][:: -1 if usual == TRUE else 1]
-            for rank, high, low in rows:
+            sets = [manager.empty(), manager.base()]
+            for rank, high, low in bdd.rows():
                 sets.append(single[rank].make_node(sets[high] - sets[low], sets[low]))
-            return read_diagram(sets[root])
+            return read_bdd(sets[bdd.root])
         except DDMemoryError:
             if capacity == compiled.max_nodes:
                 raise
             capacity = compiled.max_nodes
 
 
-def _monotone_closure(
-    rows: list[Any], root: int, usual: int, ranks: int, capacity: int
-) -> tuple[list[Any], int, int]:
-    """The diagram of "some subset of the variables leads away from `usual`"."""
+def _monotone_closure(bdd: BDD, ranks: int, capacity: int) -> BDD:
+    """The BDD of "some subset of the true variables makes `bdd` true"."""
     manager = BDDManager(capacity, min(capacity, 2**20), 1)
     variables = [manager.var(variable) for variable in manager.add_vars(ranks)]
-    closed = [manager.false(), manager.true()][:: -1 if usual == TRUE else 1]
-    for rank, high, low in rows:
+    closed = [manager.false(), manager.true()]
+    for rank, high, low in bdd.rows():
         closed.append(variables[rank] & closed[high] | closed[low])
-    diagram = read_diagram(closed[root])
-    return rows_of(diagram), diagram.root, FALSE
+    return read_bdd(closed[bdd.root])

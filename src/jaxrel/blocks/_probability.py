@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +11,7 @@ from jax import Array
 from jaxrel import _core
 from jaxrel._checks import is_probability, is_traced
 from jaxrel._numerics.circuit import Arithmetic, Circuit, Loading, Rows, on_host, run, stacked
+from jaxrel._types import Tree
 from jaxrel.blocks._bdd import Compiled
 
 
@@ -20,8 +20,8 @@ def _sum_of_products(factors: Sequence[Array]) -> Array:
 
 
 def _arithmetic(
-    loading: Loading, load: Callable[[Array], Sequence[Array]], accepts: Any
-) -> Arithmetic:
+    loading: Loading, load: Callable[[Array], Sequence[Array]], accepts: Callable[[Array], Array]
+) -> Arithmetic[Array]:
     # Without `abs`, XLA rewrites (1 − x) + c as (1 + c) − x, which loses a small constant c.
     # It also turns −0 to 0, so that no ratio of probabilities is −∞.
     return Arithmetic(
@@ -41,9 +41,9 @@ def probability(compiled: Compiled, arithmetic: Arithmetic, failed: bool, given:
     return (_differentiable if is_traced(given) else _value)(compiled, arithmetic, failed, given)
 
 
-def slopes(compiled: Compiled, arithmetic: Arithmetic, given: Rows) -> Array:
+def birnbaum(compiled: Compiled, arithmetic: Arithmetic, given: Rows) -> Array:
     """Birnbaum's importance of each component, of shape (components, ...)."""
-    return _run(arithmetic, compiled.slopes, given)
+    return _run(arithmetic, compiled.birnbaum, given)
 
 
 def _value(compiled: Compiled, arithmetic: Arithmetic, failed: bool, given: Rows) -> Array:
@@ -54,8 +54,8 @@ def _value(compiled: Compiled, arithmetic: Arithmetic, failed: bool, given: Rows
     return jax.device_put(np.minimum(values, 1, out=values).reshape(values.shape[1:]))
 
 
-def in_xla(function: Callable[[Circuit, Rows], Any], circuit: Circuit, given: Rows) -> Any:
-    """Call a compiled `function`."""
+def in_xla(function: Callable[[Circuit, Rows], Tree], circuit: Circuit, given: Rows) -> Tree:
+    """Call a jitted `function`, and wait for it if the inputs are concrete."""
     if is_traced(given):
         return function(circuit, given)
     # JAX may read the caller's arrays in place, and the caller may change them next.
@@ -67,18 +67,22 @@ _differentiable = jax.custom_jvp(_value, nondiff_argnums=(0, 1, 2))
 
 @_differentiable.defjvp
 def _(
-    compiled: Compiled, arithmetic: Arithmetic, failed: bool, primals: Any, tangents: Any
+    compiled: Compiled,
+    arithmetic: Arithmetic,
+    failed: bool,
+    primals: tuple[Rows],
+    tangents: tuple[Rows],
 ) -> tuple[Array, Array]:
     (given,), change = primals, stacked(*tangents)
     if arithmetic is FROM_BOTH:
         # The two changes are opposite, and that of the smaller probability is the more accurate.
-        (working, down), (rise, fall) = jnp.split(given, 2), jnp.split(change, 2)
+        (working, down), (rise, fall) = jnp.split(stacked(given), 2), jnp.split(change, 2)
         change = jnp.where(working < down, rise, -fall) * (-1 if failed else 1)
-    total = jnp.sum(slopes(compiled, arithmetic, given) * change, axis=0)
+    total = jnp.sum(birnbaum(compiled, arithmetic, given) * change, axis=0)
     return _differentiable(compiled, arithmetic, failed, given), total
 
 
 @jax.jit(static_argnums=0)
-def _only(arithmetic: Arithmetic, circuit: Any, given: Rows) -> Array:
+def _only(arithmetic: Arithmetic, circuit: Circuit, given: Rows) -> Array:
     # Rounding can carry a sum of products just past 1.
     return jnp.minimum(run(arithmetic, circuit, given)[0], 1)

@@ -1,6 +1,11 @@
-"""Arithmetic circuits: sums of products, built, shortened, scheduled and evaluated."""
+"""Arithmetic circuits: sums of products, built, shortened, scheduled and evaluated.
 
-from jaxrel._numerics.circuit.builder import Circuit, CircuitBuilder, Unrolled
+`builder` collects the sums in a table of `terms`, `substitution` shortens it, `scheduling` makes
+it a program, and `evaluation` runs that. The program is data, so compiling takes no longer for a
+larger circuit.
+"""
+
+from jaxrel._numerics.circuit.builder import CircuitBuilder
 from jaxrel._numerics.circuit.evaluation import (
     Arithmetic,
     Loading,
@@ -10,4 +15,5 @@ from jaxrel._numerics.circuit.evaluation import (
     run,
     stacked,
 )
+from jaxrel._numerics.circuit.scheduling import Circuit, Unrolled  # Pickles name Unrolled.
 from jaxrel._numerics.circuit.terms import MINUS_ONE, ONE, ZERO

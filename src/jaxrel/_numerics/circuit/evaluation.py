@@ -1,8 +1,8 @@
-"""Run a circuit on a batch: in the compiled core on a CPU, and level by level elsewhere.
+"""Evaluate a circuit on a batch of cases.
 
-What a circuit computes with: a kind of number, and the rows of inputs that it starts from.
-
-Two ways to run a circuit in pure JAX, which can differentiate both: written out, or in steps.
+`run` chooses among three evaluators. A short circuit is unrolled into the traced code. A longer
+one goes to the compiled core on a CPU, and to `levelized` evaluation in pure JAX on other devices
+and wherever JAX must differentiate it. `on_host` calls the core without JAX.
 """
 
 import enum
@@ -10,24 +10,30 @@ import functools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Generic, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.core import ShapedArray
 from jax.custom_batching import custom_vmap
 from jax.extend.core import Primitive
+from jax.tree_util import PyTreeDef
 
 from jaxrel import _core
 from jaxrel._checks import is_traced, nan_unless
 from jaxrel._numerics.arrays import arrays_for
-from jaxrel._numerics.circuit.builder import DESTINATION, FACTORS, Circuit, Unrolled
+from jaxrel._numerics.circuit.scheduling import DESTINATION, FACTORS, Circuit, Unrolled
 from jaxrel._numerics.circuit.terms import CONSTANTS, ZERO
 from jaxrel._numerics.scaled import Scaled
 from jaxrel._precision import real_dtype
+from jaxrel._types import PyTree, Tree
 
-Rows = Any
+# The most numbers that registers hold.
+_CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**18, 2**27
+
+Rows = Array | tuple[Array, ...]
 """An array of shape (rows, ...), or a tuple of its rows in shapes that broadcast together."""
 
 
@@ -39,7 +45,7 @@ class Loading(enum.IntEnum):
 
 
 @dataclass(frozen=True)
-class Arithmetic:
+class Arithmetic(Generic[Tree]):
     """A kind of number, which is an array or a tuple of arrays. Every function is elementwise.
 
     - `constant` makes a number of an array of 0, 1 and −1.
@@ -50,24 +56,25 @@ class Arithmetic:
     """
 
     loading: Loading
-    constant: Callable[[Array], Any]
-    load: Callable[[Array], Sequence[Any]]
+    constant: Callable[[Array], Tree]
+    load: Callable[[Array], Sequence[Tree]]
     accepts: Callable[[Array], Array]
-    combine: Callable[[Sequence[Any]], Any]
+    combine: Callable[[Sequence[Tree]], Tree]
 
 
 def batch_shape(rows: Rows) -> tuple[int, ...]:
+    """The shape that the rows broadcast to."""
     if isinstance(rows, tuple):
         shapes = {row.shape for row in rows}
         return shapes.pop() if len(shapes) == 1 else np.broadcast_shapes(*shapes)
     return rows.shape[1:]
 
 
-def stacked(rows: Rows) -> Any:
+def stacked(rows: Rows) -> Array:
     """The rows as one array, which stays on the host if they are there."""
     if not isinstance(rows, tuple):
         return rows
-    return _stack(rows) if is_traced(rows) else np.array(np.broadcast_arrays(*rows))
+    return _stack(rows) if is_traced(rows) else cast(Array, np.array(np.broadcast_arrays(*rows)))
 
 
 @jax.jit
@@ -75,82 +82,10 @@ def _stack(rows: tuple[Array, ...]) -> Array:
     return jnp.stack(jnp.broadcast_arrays(*rows))
 
 
-def unrolled(arithmetic: Arithmetic, circuit: Unrolled, inputs: Rows) -> Any:
-    """The output, of shape (1, ...), by code that XLA fuses into one pass over the inputs."""
-    rows = jnp.broadcast_arrays(*inputs)
-    constants = [arithmetic.constant(jnp.full_like(rows[0], value)) for value in CONSTANTS]
-    loaded = [x for block in zip(*map(arithmetic.load, rows), strict=True) for x in block]
-    registers = dict(enumerate(constants + loaded))
-    for destination, length, _, *factors in circuit.table:
-        registers[destination] = arithmetic.combine([registers[x] for x in factors[: 2 * length]])
-    valid = functools.reduce(jnp.logical_and, map(arithmetic.accepts, rows))
-    return jax.tree.map(lambda x: nan_unless(x, valid)[None], registers[circuit.output])
-
-
-def in_steps(arithmetic: Arithmetic, lanes: int, circuit: Circuit, inputs: Array) -> Any:
-    """Many sums at a time, on that many `lanes` of the inputs (rows, cases) at a time."""
-    places, cases = jnp.arange(circuit.width, dtype=jnp.int32), inputs.shape[1]
-
-    def step(registers: Any, span: Array) -> tuple[Any, None]:
-        rows = lax.dynamic_slice_in_dim(circuit.table, span[0], circuit.width)
-        used = places < span[1]
-        factors = jnp.where(used[None], rows.T[FACTORS:], ZERO)
-        results = arithmetic.combine([_gather(registers, x) for x in factors])
-        target = jnp.where(used, rows[:, DESTINATION], circuit.registers + places)
-        return jax.tree.map(
-            lambda x, new: x.at[target].set(new, mode="drop", unique_indices=True),
-            registers,
-            results,
-        ), None
-
-    def solve(chunk: Array, state: Any) -> Any:
-        # The last chunk overlaps the one before, which saves padding the batch.
-        first = jnp.minimum(chunk * lanes, cases - lanes)
-        given, registers = lax.dynamic_slice_in_dim(inputs, first, lanes, 1), state[0]
-        for block, numbers in enumerate(arithmetic.load(given)):
-            registers = _write(registers, numbers, len(CONSTANTS) + block * len(inputs))
-        registers = lax.scan(step, registers, circuit.steps)[0]
-        valid = arithmetic.accepts(given).all(axis=0, keepdims=True)
-        solved = jax.tree.map(lambda x: nan_unless(x, valid), _gather(registers, circuit.outputs))
-        return registers, _write(state[1], solved, first, axis=1)
-
-    start, chunks = _blank_state(arithmetic, lanes, circuit, inputs), -(-cases // lanes)
-    if chunks == 1:
-        return solve(jnp.uint32(0), start)[1]
-    return lax.fori_loop(0, chunks, solve, start)[1]
-
-
-def _blank_state(arithmetic: Arithmetic, lanes: int, circuit: Circuit, inputs: Array) -> Any:
-    """Registers that hold only the constants, and room for all the outputs."""
-    values = jnp.array(CONSTANTS, inputs.dtype)[:, None]
-    constants = arithmetic.constant(jnp.broadcast_to(values, (len(values), lanes)))
-    # Made like the inputs, they vary among the devices of a `shard_map` as those do.
-    registers, outputs = (
-        jax.tree.map(lambda _, shape=shape: jnp.zeros_like(inputs, shape=shape), constants)
-        for shape in ((circuit.registers, lanes), (len(circuit.outputs), inputs.shape[1]))
-    )
-    return _write(registers, constants, 0), outputs
-
-
-def _gather(registers: Any, rows: Array) -> Any:
-    return jax.tree.map(
-        lambda x: x.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False), registers
-    )
-
-
-def _write(registers: Any, numbers: Any, start: Any, axis: int = 0) -> Any:
-    write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=axis)
-    return jax.tree.map(write, registers, numbers)
-
-
-# The most numbers that registers hold.
-_CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**18, 2**27
-
-
-def run(arithmetic: Arithmetic, circuit: Circuit, inputs: Rows) -> Any:
+def run(arithmetic: Arithmetic[Tree], circuit: Circuit, inputs: Rows) -> Tree:
     """The outputs, of shape (outputs, ...)."""
     if circuit.unrolled is not None:
-        return unrolled(arithmetic, circuit.unrolled, inputs)
+        return _unrolled(arithmetic, circuit.unrolled, inputs)
     batch, sharding = batch_shape(inputs), None
     # The core reads rows where they are. On a mesh they need one sharding, which stacking finds.
     if not isinstance(inputs, tuple) or not all(jax.typeof(x).sharding.mesh.empty for x in inputs):
@@ -164,7 +99,7 @@ def run(arithmetic: Arithmetic, circuit: Circuit, inputs: Rows) -> Any:
     # Registers must be made on the mesh of the inputs.
     mesh = jax.sharding.get_abstract_mesh() if sharding is None else sharding.mesh
     with jax.sharding.use_abstract_mesh(mesh):
-        outputs = _interpreter(arithmetic)(circuit, _flat(inputs, batch))
+        outputs = _evaluator(arithmetic)(circuit, _flat(inputs, batch))
     return jax.tree.map(lambda array: array.reshape(len(array), *batch), outputs)
 
 
@@ -183,7 +118,7 @@ def on_host(
     return list(_core.call(options, _arguments(circuit, given), shapes, dtype))
 
 
-def _arguments(circuit: Circuit, inputs: Rows) -> list[Any]:
+def _arguments(circuit: Circuit, inputs: Rows) -> list[Array]:
     return [circuit.table, circuit.outputs, *(inputs if isinstance(inputs, tuple) else [inputs])]
 
 
@@ -198,7 +133,74 @@ def _flat(inputs: Rows, batch: tuple[int, ...]) -> Rows:
     return tuple(x if x.ndim == 1 else x.reshape(-1) for x in rows)
 
 
-def _on_each_device(arithmetic: Arithmetic, circuit: Circuit, inputs: Array) -> Any:
+def _unrolled(arithmetic: Arithmetic[Tree], circuit: Unrolled, inputs: Rows) -> Tree:
+    """The output, of shape (1, ...), by code that XLA fuses into one pass over the inputs."""
+    rows = jnp.broadcast_arrays(*inputs)
+    constants = [arithmetic.constant(jnp.full_like(rows[0], value)) for value in CONSTANTS]
+    loaded = [x for block in zip(*map(arithmetic.load, rows), strict=True) for x in block]
+    registers = dict(enumerate(constants + loaded))
+    for destination, length, _, *factors in circuit.table:
+        registers[destination] = arithmetic.combine([registers[x] for x in factors[: 2 * length]])
+    valid = functools.reduce(jnp.logical_and, map(arithmetic.accepts, rows))
+    return jax.tree.map(lambda x: nan_unless(x, valid)[None], registers[circuit.output])
+
+
+def levelized(
+    arithmetic: Arithmetic[Tree], chunk_size: int, circuit: Circuit, inputs: Array
+) -> Tree:
+    """Levelized evaluation of inputs (rows, cases): a level of sums on a chunk of cases at once."""
+    places, cases = jnp.arange(circuit.width, dtype=jnp.int32), inputs.shape[1]
+
+    def step(registers: Tree, span: Array) -> tuple[Tree, None]:
+        rows = lax.dynamic_slice_in_dim(circuit.table, span[0], circuit.width)
+        used = places < span[1]
+        factors = jnp.where(used[None], rows.T[FACTORS:], ZERO)
+        results = arithmetic.combine([_gather(registers, x) for x in factors])
+        target = jnp.where(used, rows[:, DESTINATION], circuit.registers + places)
+        return _scatter(registers, target, results), None
+
+    def solve(chunk: Array, state: tuple[Tree, Tree]) -> tuple[Tree, Tree]:
+        # The last chunk overlaps the one before, which saves padding the batch.
+        first = jnp.minimum(chunk * chunk_size, cases - chunk_size)
+        given, registers = lax.dynamic_slice_in_dim(inputs, first, chunk_size, 1), state[0]
+        for block, numbers in enumerate(arithmetic.load(given)):
+            registers = _write(registers, numbers, len(CONSTANTS) + block * len(inputs))
+        registers = lax.scan(step, registers, circuit.steps)[0]
+        valid = arithmetic.accepts(given).all(axis=0, keepdims=True)
+        solved = jax.tree.map(lambda x: nan_unless(x, valid), _gather(registers, circuit.outputs))
+        return registers, _write(state[1], solved, first, axis=1)
+
+    values = jnp.array(CONSTANTS, inputs.dtype)[:, None]
+    constants = arithmetic.constant(jnp.broadcast_to(values, (len(values), chunk_size)))
+    # Made like the inputs, they vary among the devices of a `shard_map` as those do.
+    registers, outputs = (
+        jax.tree.map(lambda _, shape=shape: jnp.zeros_like(inputs, shape=shape), constants)
+        for shape in ((circuit.registers, chunk_size), (len(circuit.outputs), cases))
+    )
+    start, chunks = (_write(registers, constants, 0), outputs), -(-cases // chunk_size)
+    if chunks == 1:
+        return solve(jnp.uint32(0), start)[1]
+    return lax.fori_loop(0, chunks, solve, start)[1]
+
+
+def _gather(registers: Tree, rows: Array) -> Tree:
+    return jax.tree.map(
+        lambda x: x.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False), registers
+    )
+
+
+def _scatter(registers: Tree, rows: Array, numbers: Tree) -> Tree:
+    return jax.tree.map(
+        lambda x, new: x.at[rows].set(new, mode="drop", unique_indices=True), registers, numbers
+    )
+
+
+def _write(registers: Tree, numbers: Tree, start: Array | int, axis: int = 0) -> Tree:
+    write = functools.partial(lax.dynamic_update_slice_in_dim, start_index=start, axis=axis)
+    return jax.tree.map(write, registers, numbers)
+
+
+def _on_each_device(arithmetic: Arithmetic[Tree], circuit: Circuit, inputs: Array) -> Tree:
     """For inputs that are split along explicit mesh axes: each device takes its own cases."""
     sharding = jax.typeof(inputs).sharding
     mesh, cases = sharding.mesh, jax.P(None, *sharding.spec[1:])
@@ -213,17 +215,17 @@ def _on_each_device(arithmetic: Arithmetic, circuit: Circuit, inputs: Array) -> 
 
 
 @functools.cache
-def _interpreter(arithmetic: Arithmetic) -> Callable[[Circuit, Rows], Any]:
-    """The interpreter, with rules that keep a `vmap` on the last axis and allow derivatives."""
+def _evaluator(arithmetic: Arithmetic[Tree]) -> Callable[[Circuit, Rows], Tree]:
+    """The primitive, with rules that fold a `vmap` into the batch axis and allow derivatives."""
 
     @custom_vmap
-    def batched(circuit: Circuit, inputs: Rows) -> Any:
+    def batched(circuit: Circuit, inputs: Rows) -> Array | Scaled:
         leaves, structure = jax.tree.flatten((circuit, inputs))
         outputs = _circuit.bind(*leaves, arithmetic=arithmetic, structure=structure)
         return Scaled(*outputs) if arithmetic.loading is Loading.SCALED else outputs[0]
 
     @batched.def_vmap
-    def _(size: int, is_mapped: Any, circuit: Circuit, inputs: Rows) -> tuple[Any, Any]:
+    def _(size: int, is_mapped: PyTree, circuit: Circuit, inputs: Rows) -> tuple[Tree, PyTree]:
         circuit = jax.tree.map(lambda x, mapped: x[0] if mapped else x, circuit, is_mapped[0])
         if not any(jax.tree.leaves(is_mapped[1])):
             inputs = jax.tree.map(lambda x: jnp.broadcast_to(x, (size, *x.shape)), inputs)
@@ -234,29 +236,29 @@ def _interpreter(arithmetic: Arithmetic) -> Callable[[Circuit, Rows], Any]:
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     @jax.custom_jvp
-    def interpret(circuit: Circuit, inputs: Rows) -> Any:
+    def evaluate(circuit: Circuit, inputs: Rows) -> Tree:
         return batched(circuit, inputs)
 
-    @interpret.defjvp
-    def _(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    @evaluate.defjvp
+    def _(primals: tuple[Circuit, Rows], tangents: tuple[Circuit, Rows]) -> tuple[Tree, Tree]:
         circuit, inputs = primals
-        whole = functools.partial(in_steps, arithmetic, batch_shape(inputs)[0], circuit)
+        whole = functools.partial(levelized, arithmetic, batch_shape(inputs)[0], circuit)
         return jax.jvp(whole, (stacked(inputs),), (stacked(tangents[1]),))
 
-    return interpret
+    return evaluate
 
 
 def _in_jax(
-    *leaves: Array, arithmetic: Arithmetic, structure: Any, on_cpu: bool
+    *leaves: Array, arithmetic: Arithmetic[Tree], structure: PyTreeDef, on_cpu: bool
 ) -> Sequence[Array]:
     circuit, inputs = structure.unflatten(leaves)
     (cases,) = batch_shape(inputs)
     entries = _CPU_ENTRIES if on_cpu else _ACCELERATOR_ENTRIES
     chunks = -(-cases // max(entries // circuit.registers, 32))
-    return jax.tree.leaves(in_steps(arithmetic, -(-cases // chunks), circuit, stacked(inputs)))
+    return jax.tree.leaves(levelized(arithmetic, -(-cases // chunks), circuit, stacked(inputs)))
 
 
-def _in_core(*leaves: Array, arithmetic: Arithmetic, structure: Any) -> Sequence[Array]:
+def _in_core(*leaves: Array, arithmetic: Arithmetic[Tree], structure: PyTreeDef) -> Sequence[Array]:
     circuit, inputs = structure.unflatten(leaves)
     (cases,), parts = batch_shape(inputs), 1
     if arithmetic.loading is Loading.SCALED:
@@ -267,7 +269,9 @@ def _in_core(*leaves: Array, arithmetic: Arithmetic, structure: Any) -> Sequence
     return _core.call(options, _arguments(circuit, inputs), shapes, leaves[-1].dtype)
 
 
-def _shapes(*leaves: Any, arithmetic: Arithmetic, structure: Any) -> list[Any]:
+def _shapes(
+    *leaves: ShapedArray, arithmetic: Arithmetic[Tree], structure: PyTreeDef
+) -> list[ShapedArray]:
     circuit, inputs = structure.unflatten(leaves)
     shape, like = (circuit.outputs.shape[0], *batch_shape(inputs)), leaves[-1]
     output = like.update(shape=shape, sharding=like.sharding.update(spec=jax.P()), weak_type=False)

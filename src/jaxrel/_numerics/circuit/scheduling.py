@@ -1,37 +1,94 @@
-"""The order in which a circuit's sums are computed, and the register that holds each."""
+"""Turn a table of terms into a program: instruction scheduling and register allocation."""
 
-from typing import NamedTuple
-
+import jax
 import numpy as np
+from jax import Array
 
-from jaxrel._numerics.arrays import distinct
-from jaxrel._numerics.circuit.terms import FAN_IN, WEIGHT, lengths, slices_of
+from jaxrel._numerics.arrays import distinct, place_in_run
+from jaxrel._numerics.circuit.terms import CONSTANTS, FAN_IN, WEIGHT, as_words, lengths, slices_of
+from jaxrel._pytree import Pytree, static
 
+# Up to this many sums with one output are traced as they stand. XLA then fuses them with the code
+# around them, which takes less time than it needs to call the core.
+MAX_UNROLLED = 40
+# Unrolled code checks every input, needed or not.
+_MAX_UNROLLED_FIXED = len(CONSTANTS) + 156
+# The columns of a program.
+DESTINATION, LENGTH, RUN, FACTORS = range(4)
 # Among this many neighbours, sums of one length go together, and then those with the same weights.
 _WINDOW = 1024
 _MIXERS = np.array([[0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D, 0x27D4EB2F]], np.uint32)
 
 
-class Schedule(NamedTuple):
-    """The sums in `order`, and the `level` of each. Those of one level are independent."""
+class Unrolled(Pytree):
+    """A program short enough to be part of the traced code."""
 
-    order: np.ndarray
-    level: np.ndarray
-    register: np.ndarray
-    registers: int
+    table: tuple[tuple[int, ...], ...] = static()
+    output: int = static()
 
 
-def scheduled(terms: np.ndarray, outputs: np.ndarray, fixed: int) -> Schedule:
-    """Every sum as late as it can be, or every sum as early: whichever takes fewer registers.
+class Circuit(Pytree):
+    """A program for a register machine, whose first registers hold the constants and inputs.
 
-    The outputs must need every sum.
+    A row of `table` has the destination, the number of products, how many rows from it on have
+    the same weights, and the two registers of each product. There are two ways to run it: row by
+    row, or level by level, with each (first row, count ≤ `width`) of `steps` side by side.
+    The arrays are padded with zeros, so that circuits of similar size share compiled code.
     """
+
+    table: Array
+    steps: Array
+    outputs: Array
+    unrolled: Unrolled | None
+    registers: int = static()
+    width: int = static()
+
+
+def scheduled(terms: np.ndarray, outputs: np.ndarray, fixed: int) -> Circuit:
+    """The program for `outputs`, which must need every sum. The first `fixed` values are given.
+
+    Sums go as late as possible (ALAP) or as soon as possible (ASAP), whichever takes fewer
+    registers. Those of one level are independent. It overwrites `terms`.
+    """
+    _sort_by_weight(terms)
     length = lengths(terms)
     plans = (_plan(terms, length, outputs, level) for level in _levels(terms, outputs, fixed))
     _, order, level, last_use = min(plans, key=lambda plan: plan[0])
     register = np.arange(len(terms), dtype=np.int32)
     register[order] = fixed + _reused_registers(last_use)
-    return Schedule(order, level, register, int(register[order].max(initial=fixed)) + 1)
+    count, registers = len(order), _round_up(int(register[order].max(initial=fixed)) + 1, 64)
+    width = min(_round_up(count // int(level.max(initial=1)), 8), 4096)
+    table, unrolled = _table(terms, order, register, _round_up(count + width, 512)), None
+    if count <= MAX_UNROLLED and len(outputs) == 1 and fixed <= _MAX_UNROLLED_FIXED:
+        unrolled = Unrolled(tuple(map(tuple, table[:count].tolist())), register[outputs].item())
+    with jax.ensure_compile_time_eval():
+        program, steps, results = jax.device_put((table, _steps(level, width), register[outputs]))
+    return Circuit(program, steps, results, unrolled, registers, width)
+
+
+def _table(terms: np.ndarray, order: np.ndarray, register: np.ndarray, size: int) -> np.ndarray:
+    table, count = np.zeros((size, FACTORS + 2 * FAN_IN), np.int32), len(order)
+    for rows in slices_of(count):
+        sums, lines = terms.take(order[rows], axis=0), table[:count][rows]
+        lines[:, DESTINATION], lines[:, LENGTH] = register[order[rows]], lengths(sums).clip(1)
+        lines[:, FACTORS:] = register.take(sums).reshape(len(sums), -1)
+    table[:count, RUN] = place_in_run(terms[order, :, WEIGHT][::-1])[::-1] + 1
+    return table
+
+
+def _steps(level: np.ndarray, width: int) -> np.ndarray:
+    firsts = np.flatnonzero(place_in_run(level) % width == 0)
+    steps = np.zeros(((len(firsts) // 16 + 1) * 16, 2), np.int32)
+    steps[: len(firsts)] = np.column_stack([firsts, np.diff(firsts, append=len(level))])
+    return steps
+
+
+def _sort_by_weight(terms: np.ndarray) -> None:
+    """Order the products of each sum in place, so that sums with the same weights look alike."""
+    for rows in slices_of(len(terms)):
+        swapped = np.ascontiguousarray(terms[rows, :, ::-1])
+        as_words(swapped)[:, ::-1].sort(axis=1)
+        terms[rows] = swapped[..., ::-1]
 
 
 def _levels(terms: np.ndarray, outputs: np.ndarray, fixed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -100,3 +157,9 @@ def _reused_registers(last_use: np.ndarray) -> np.ndarray:
     while not np.array_equal(further := source[source], source):
         source = further
     return (np.cumsum(is_first_holder) - 1)[source]
+
+
+def _round_up(size: int, least: int) -> int:
+    """To a power of two; past 2048, to a multiple of an eighth of one."""
+    power = max(1 << max(size - 1, 0).bit_length(), least)
+    return power if power <= 2048 else -(-size * 8 // power) * power // 8

@@ -1,8 +1,8 @@
 """Shorten a circuit by substituting sums into the sums that use them.
 
 With m = u·x + v·y, the sum w·m + z·y becomes (w u)·x + (w v + z)·y. The new weights cost more
-than m did, but the nodes of a decision diagram repeat the same few patterns of weights, and
-each pattern is computed once. Nothing is subtracted, so no accuracy is lost.
+than m did, but the nodes of a BDD repeat the same few patterns of weights, and each pattern is
+computed once (common-subexpression elimination). Nothing is subtracted, so no accuracy is lost.
 """
 
 import functools
@@ -171,7 +171,7 @@ def _is_new(pieces: np.ndarray) -> np.ndarray:
     return (pieces[:, 1, OPERAND] != ZERO) | (pieces[:, 0, OPERAND] != ONE)
 
 
-def _fingerprints(pieces: np.ndarray) -> np.ndarray:
+def _hashes(pieces: np.ndarray) -> np.ndarray:
     """A hash of each sum that ignores the order of its products."""
     mixed = as_words(pieces) * np.uint64(0x9E3779B97F4A7C15)
     mixed ^= mixed >> np.uint64(29)
@@ -181,14 +181,14 @@ def _fingerprints(pieces: np.ndarray) -> np.ndarray:
 def _weight_costs(pieces: np.ndarray) -> np.ndarray:
     """Each product's share of the cost of its weight. A rare clash of hashes understates it."""
     bits = len(pieces).bit_length() + 1
-    pattern = (_fingerprints(pieces) >> np.uint64(64 - bits)).astype(np.intp)
+    pattern = (_hashes(pieces) >> np.uint64(64 - bits)).astype(np.intp)
     return _is_new(pieces) * (_SUM_COST + lengths(pieces)) / np.bincount(pattern)[pattern]
 
 
 def _shared_weights(pieces: np.ndarray, first: int) -> tuple[np.ndarray, np.ndarray]:
     """The value of each weight, and the table of the new ones, which are numbered from `first`."""
     weights, new = pieces[:, 0, WEIGHT].copy(), np.flatnonzero(_is_new(pieces))
-    new = new[np.argsort(_fingerprints(pieces)[new])]
+    new = new[np.argsort(_hashes(pieces)[new])]
     pieces = pieces.take(new, axis=0)
     as_words(pieces)[:, ::-1].sort(axis=1)
     differs = run_starts(as_words(pieces))

@@ -1,5 +1,7 @@
 """Sums of products as a table on the host, and the rewrites that always shorten it.
 
+These are dead-code elimination, the folding of zeros, and copy propagation.
+
 `terms[v]` defines the value v. It has `FAN_IN` rows (weight, operand), each naming two other
 values to multiply. Rows of two ZEROs, which come last, fill it up.
 """
@@ -31,7 +33,7 @@ def slices_of(size: int) -> list[slice]:
     return [slice(first, first + _SLICE) for first in range(0, size, _SLICE)]
 
 
-def rename(terms: np.ndarray, names: np.ndarray) -> None:
+def _rename(terms: np.ndarray, names: np.ndarray) -> None:
     """Replace each value v by `names[v]`, in place."""
     for rows in slices_of(len(terms)):
         terms[rows] = names.take(terms[rows])
@@ -52,7 +54,7 @@ def pruned(
         found = terms.take(found, axis=0).ravel()
     number = np.cumsum(kept, dtype=np.int32) - np.int32(1)
     terms = terms.compress(kept, axis=0)
-    rename(terms, number)
+    _rename(terms, number)
     return terms, number[outputs], kept
 
 
@@ -71,19 +73,11 @@ def simplify(terms: np.ndarray, outputs: np.ndarray, fixed: int) -> np.ndarray:
         while not np.array_equal(further := alias[alias[copies]], alias[copies]):
             alias[copies] = further
         settled[copies] = True
-        rename(terms, alias)
+        _rename(terms, alias)
         outputs = alias[outputs]
         if not alias[copies].all():
             _drop_zeros(terms)
     return outputs
-
-
-def sort_by_weight(terms: np.ndarray) -> None:
-    """Order the products of each sum in place, so that sums with the same weights look alike."""
-    for rows in slices_of(len(terms)):
-        swapped = np.ascontiguousarray(terms[rows, :, ::-1])
-        as_words(swapped)[:, ::-1].sort(axis=1)
-        terms[rows] = swapped[..., ::-1]
 
 
 def _drop_zeros(terms: np.ndarray) -> None:

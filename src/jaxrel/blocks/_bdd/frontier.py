@@ -1,4 +1,4 @@
-"""The decision diagram of a two-terminal network, built by sweeping a frontier across it.
+"""The BDD of a two-terminal network, by frontier-based search (the boundary-set method).
 
 Links are decided one at a time. All that the future needs from the past is who reaches whom
 among the vertices that still have undecided links, so equal histories share a node. A state is
@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrel._numerics import run_starts
-from jaxrel.blocks._bdd.diagram import BDD, FALSE, TRUE, TooLargeError, too_large
+from jaxrel.blocks._bdd.bdd import BDD, FALSE, TRUE, TooLargeError, too_large
 
 # The first two columns of a state, and bits of a mask, stand for the terminals throughout.
 _SOURCE, _SINK = 0, 1
@@ -36,8 +36,8 @@ class Graph(NamedTuple):
     vertex_parts: tuple[int | None, ...]
 
 
-def network_diagram(graph: Graph, max_nodes: int) -> tuple[BDD, list[int]]:
-    """The diagram of "the source reaches the sink", and the part that each rank tests."""
+def network_bdd(graph: Graph, max_nodes: int) -> tuple[BDD, list[int]]:
+    """The BDD of "the source reaches the sink", and the part that each rank tests."""
     neighbours: list[set[int]] = [set() for _ in graph.vertex_parts]
     for tail, head, _, _ in graph.links:
         neighbours[tail].add(head)

@@ -24,7 +24,7 @@ class Gate:
     _graph: Graph | None = None
 
 
-def parts_first(root: Node, parts_of: Callable[[Node], Iterable[Node]]) -> list[Node]:
+def postorder(root: Node, parts_of: Callable[[Node], Iterable[Node]]) -> list[Node]:
     """Everything under `root`, once, depth first, each after its parts. It does not recurse."""
     order, seen, stack = [], {root}, [(root, iter(parts_of(root)))]
     while stack:
@@ -41,4 +41,4 @@ def parts_first(root: Node, parts_of: Callable[[Node], Iterable[Node]]) -> list[
 def walk(top: Gate) -> list[Hashable]:
     """The gates and names under `top`, each after its parts."""
     root: Hashable = top
-    return parts_first(root, lambda part: part._parts if isinstance(part, Gate) else ())
+    return postorder(root, lambda part: part._parts if isinstance(part, Gate) else ())

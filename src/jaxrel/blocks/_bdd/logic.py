@@ -1,7 +1,11 @@
-"""Rewrite a structure's logic so that as much as possible falls into independent modules.
+"""Modularization: rewrite a structure's logic so that most of it falls into independent modules.
 
 Nodes are numbered, components first. A literal is a node, or its negation `~node`. An "or" is
 kept as a negated "and" of negations, so that each rewrite needs one rule.
+
+References:
+    Y. Dutuit and A. Rauzy (1996). A linear-time algorithm to find modules of fault trees. IEEE
+    Transactions on Reliability 45(3), 422–425. https://doi.org/10.1109/24.537011
 """
 
 from collections import Counter, defaultdict
@@ -9,7 +13,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 
 from jaxrel.blocks._bdd.frontier import Graph
-from jaxrel.blocks._bdd.gate import Gate, parts_first, walk
+from jaxrel.blocks._bdd.gate import Gate, postorder, walk
 
 # Wider products become trees, which keeps rounding errors and chains of dependence short.
 _MAX_FAN_IN = 32
@@ -47,7 +51,7 @@ class Logic:
         self.top = literals[top]
         for _ in range(_ROUNDS):
             self._flatten()
-            if not self._merge_companions():
+            if not self._extract_common():
                 break
         visits = _Visits(self)
         for node, formula in self._in_use().items():
@@ -61,7 +65,7 @@ class Logic:
         return [node_of(literal) for literal in formula.literals] if formula else []
 
     def _in_use(self) -> dict[int, Formula]:
-        nodes = parts_first(node_of(self.top), self.parts)
+        nodes = postorder(node_of(self.top), self.parts)
         return {node: self.formulas[node] for node in nodes if node in self.formulas}
 
     def _add(self, formula: Formula) -> int:
@@ -88,7 +92,7 @@ class Logic:
         return known[key] ^ sign
 
     def _flatten(self) -> None:
-        """Absorb each "and" into an "and" that is its only user."""
+        """Coalesce gates: absorb each "and" into an "and" that is its only user."""
         formulas = self._in_use()
         users = Counter(part for node in formulas for part in self.parts(node))
         absorbed = set()
@@ -105,19 +109,19 @@ class Logic:
                     flat.append(literal)
             formula.literals = list(dict.fromkeys(flat))
 
-    def _merge_companions(self) -> bool:
+    def _extract_common(self) -> bool:
         """Make one node of literals that only ever appear together. Says whether any did."""
         formulas = self._in_use()
         users = defaultdict(list)
         for node, formula in formulas.items():
             for literal in formula.literals:
                 users[literal].append(node)
-        companions = defaultdict(list)
+        common = defaultdict(list)
         for literal, nodes in users.items():
             if len(nodes) > 1 and all(formulas[node].kind == "and" for node in nodes):
-                companions[tuple(nodes)].append(literal)
+                common[tuple(nodes)].append(literal)
         merged: dict[int, int] = {}
-        for literals in companions.values():
+        for literals in common.values():
             if len(literals) > 1:
                 merged |= dict.fromkeys(literals, self._all(literals))
         for formula in formulas.values():

@@ -1,14 +1,14 @@
-"""The diagrams of all the modules of a structure, in one table."""
+"""The modular BDD of a structure: one BDD for each independent module, all in one table."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from jaxrel.blocks._bdd.compose import module_diagram
-from jaxrel.blocks._bdd.diagram import BDD, FALSE, TRUE, at_least_diagram, too_large
+from jaxrel.blocks._bdd.bdd import BDD, FALSE, TRUE, at_least_bdd, too_large, with_terminals
 from jaxrel.blocks._bdd.gate import Gate
 from jaxrel.blocks._bdd.logic import Logic, node_of
+from jaxrel.blocks._bdd.synthesis import module_bdd
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,7 +16,7 @@ class ModularBDD:
     """Node i tests `variable[i]`, and goes on to `children[c, i]` if that has the value c.
 
     The first variables say that a component works. Variable `components + m` is the value of
-    module m, whose diagram starts at `roots[m]`; the last module says that the system works.
+    module m, whose BDD starts at `roots[m]`; the last module says that the system works.
     Only the module `owner[v]` tests variable v, as its `rank[v]`-th. A component that nothing
     tests is owned by the last module, at a rank of its own. Every other module is true when all
     components work. So without "not" and "xor" gates, each is increasing in its variables.
@@ -34,10 +34,24 @@ class ModularBDD:
 
     @property
     def size(self) -> int:
+        """The number of nodes, with the terminals and the one node of the last module."""
         return len(self.variable)
 
+    def modules(self) -> Iterator[tuple[BDD, list[int]]]:
+        """The BDD of each module, and the variables that it owns, by rank."""
+        limits = np.arange(len(self.roots) + 1)
+        ends = (np.searchsorted(self.owner[self.variable[2:]], limits) + 2).tolist()
+        order = np.lexsort([self.rank, self.owner])
+        owned = np.split(order, np.searchsorted(self.owner[order], limits[1:-1]))
+        for module, root in enumerate(self.roots.tolist()):
+            nodes, shift = slice(*ends[module : module + 2]), ends[module] - 2
+            low, high = self.children[:, nodes] - shift * (self.children[:, nodes] > TRUE)
+            rank, root = self.rank[self.variable[nodes]], root - shift * (root > TRUE)
+            yield with_terminals(rank, high, low, root), owned[module].tolist()
 
-def build_forest(top: Gate, components: Sequence[Hashable], max_nodes: int) -> ModularBDD:
+
+def modular_bdd(top: Gate, components: Sequence[Hashable], max_nodes: int) -> ModularBDD:
+    """Split the logic under `top` into modules, and build the BDD of each."""
     logic, count = Logic(top, components), len(components)
     variable_of = {node: count + index for index, node in enumerate(logic.modules)}
     modules = len(logic.modules) + 1
@@ -46,39 +60,20 @@ def build_forest(top: Gate, components: Sequence[Hashable], max_nodes: int) -> M
     is_negated = np.zeros(len(owner), bool)
     for index, module in enumerate([*logic.modules, None]):
         if module is None:
-            diagram, literals = at_least_diagram(1, 1), [logic.top]
+            bdd, literals = at_least_bdd(1, 1), [logic.top]
         else:
-            diagram, literals = module_diagram(logic, module, variable_of, max_nodes)
+            bdd, literals = module_bdd(logic, module, variable_of, max_nodes)
         variables = np.array([variable_of.get(node_of(x), node_of(x)) for x in literals], int)
         owner[variables], rank[variables] = index, np.arange(len(variables))
-        diagram = _with_negated(diagram, (np.array(literals, int) < 0) != is_negated[variables])
-        if module is not None and _value_if_all_true(diagram) == FALSE:
-            diagram, is_negated[count + index] = _negation(diagram), True
-        ranks, children = diagram.rank[2:], np.stack([diagram.low[2:], diagram.high[2:]])
+        bdd = bdd.with_negated((np.array(literals, int) < 0) != is_negated[variables])
+        if module is not None and bdd.value_if_all(TRUE) == FALSE:
+            bdd, is_negated[count + index] = bdd.negation(), True
+        ranks, children = bdd.rank[2:], np.stack([bdd.low[2:], bdd.high[2:]])
         children = np.where(children > TRUE, children + size - 2, children)
         tables.append(np.vstack([variables[ranks], children]))
-        roots.append(diagram.root + (size - 2) * (diagram.root > TRUE))
+        roots.append(bdd.root + (size - 2) * (bdd.root > TRUE))
         size += len(ranks)
         if size - 3 > max_nodes:
             raise too_large(max_nodes, "Analyse its independent subsystems apart.")
     table = np.concatenate(tables, axis=1)
     return ModularBDD(count, table[0], table[1:], np.array(roots), owner, rank)
-
-
-def _with_negated(diagram: BDD, by_rank: np.ndarray) -> BDD:
-    """The diagram over the negations of some of its variables."""
-    swapped = np.append([False, False], by_rank[diagram.rank[2:]])
-    high, low = np.where(swapped, [diagram.low, diagram.high], [diagram.high, diagram.low])
-    return diagram._replace(high=high, low=low)
-
-
-def _negation(diagram: BDD) -> BDD:
-    high, low, root = (np.where(x > TRUE, x, TRUE - x) for x in diagram[1:])
-    return BDD(diagram.rank, high, low, int(root))
-
-
-def _value_if_all_true(diagram: BDD) -> int:
-    node = diagram.root
-    while node > TRUE:
-        node = diagram.high[node]
-    return node

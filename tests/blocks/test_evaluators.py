@@ -1,4 +1,4 @@
-"""A circuit gives the same values in every setting, whichever loop runs it."""
+"""A circuit gives the same values in every setting, whichever evaluator runs it."""
 
 import os
 import subprocess
@@ -12,7 +12,7 @@ from jax import lax
 from scipy import stats
 
 from jaxrel import blocks
-from jaxrel._numerics.circuit import evaluation as machines
+from jaxrel._numerics.circuit.evaluation import levelized
 from jaxrel.blocks._probability import FROM_WORKING
 from tests.blocks.oracles import bridge, close, grid
 
@@ -98,9 +98,9 @@ def test_a_batch_that_is_split_between_devices():
     close([line.split() for line in done.stdout.splitlines()], expected)
 
 
-def test_the_accelerator_program_gives_the_same_values():
+def test_levelized_evaluation_gives_the_same_values():
     p = jnp.full((24, 3), 0.9).at[5, 1].set(1.5)
-    run = jax.jit(machines.in_steps, static_argnums=(0, 1))
+    run = jax.jit(levelized, static_argnums=(0, 1))
     found = run(FROM_WORKING, 2, grid(4)._compiled.works, p)
     close(found, [[0.9750463495770658, np.nan, 0.9750463495770658]])
 

@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 
-from jaxrel._numerics.circuit.builder import CircuitBuilder
-from tests.numerics.circuits import run_on_host
+from jaxrel._numerics.circuit import CircuitBuilder
+from tests.numerics.circuit.oracles import length, run_on_host
 
 INPUTS = 12
 
 
 def random_circuit(rng):
-    """Layers that each reuse a few weights, as a diagram's do. Returns it with exact values."""
+    """Layers that each reuse a few weights, as a BDD's do. Returns it with exact values."""
     builder = CircuitBuilder(INPUTS)
     values = [0, 1, -1, *rng.integers(-9, 10, INPUTS).tolist()]
     inputs, layers = values[3:], [np.arange(3)]
@@ -37,12 +37,12 @@ def random_circuit(rng):
     return circuit, inputs, [values[output] for output in outputs] + totals
 
 
-@pytest.mark.parametrize("side_by_side", [False, True])
-def test_a_finished_circuit_gives_the_sums_that_were_defined(side_by_side, monkeypatch):
+@pytest.mark.parametrize("levelized", [False, True])
+def test_a_finished_circuit_gives_the_sums_that_were_defined(levelized, monkeypatch):
     monkeypatch.setattr("jaxrel._numerics.circuit.terms._SLICE", 50)
     for seed in range(150):
         circuit, inputs, expected = random_circuit(np.random.default_rng(seed))
-        assert run_on_host(circuit, inputs, side_by_side) == expected
+        assert run_on_host(circuit, inputs, levelized) == expected
 
 
 def test_chains_with_the_same_weights_collapse_and_reuse_registers():
@@ -57,4 +57,4 @@ def test_chains_with_the_same_weights_collapse_and_reuse_registers():
     for p, q in zip(inputs[:16:2], inputs[1:16:2], strict=True):
         expected = [p * x + q for x in expected]
     assert run_on_host(circuit, inputs) == expected
-    assert circuit.length < 450 and circuit.registers == 512
+    assert length(circuit) < 450 and circuit.registers == 512
