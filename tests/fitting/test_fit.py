@@ -64,6 +64,27 @@ def test_many_parameters_one_of_them_on_the_boundary():
     assert_allclose(found.model.means, counts, rtol=1e-7)
 
 
+def test_a_family_may_put_its_maximum_in_a_canonical_form():
+    class Even(fitting.Model):
+        """x and −x are one model, and x = 0 is its boundary."""
+
+        x: fitting.Real
+
+        @classmethod
+        def _parameterization(cls, data):
+            return fitting.Parameterization(
+                starts=[[-1.0], [-3.0]],
+                parameters=lambda u: cls._unchecked(x=u[0]),
+                log_likelihood=lambda u: -((u[0] ** 2 - data) ** 2),
+                canonical=lambda u: (abs(u), u[0] < 0),
+                finite_boundary=lambda u: (u[0] < 1e-5, jnp.array([1e-3])),
+            )
+
+    inside, on_boundary = fit(Even, 4.0), fit(Even, -4.0)
+    assert (inside.status, on_boundary.status) == (Status.CONVERGED, Status.BOUNDARY)
+    assert_allclose([inside.model.x, on_boundary.model.x], [2, 0], atol=1e-9)
+
+
 def test_another_optimiser():
     found = fit(growth.Duane, DATA, optimizer=optax.adam(0.05))
     assert_allclose(found.model.beta, 0.618175, rtol=1e-6)

@@ -1,14 +1,22 @@
-"""Maximum likelihood for anything with a `log_likelihood(data)`."""
+"""Maximum likelihood for anything with a `log_likelihood(data)`, with errors and intervals."""
 
+# What is imported here but not in `__all__` is for the other packages of the library.
 from jaxrel.fitting._cells import Counted, Law, Solution, solve
 from jaxrel.fitting._counted_fit import CountedFit
-from jaxrel.fitting._domains import Domain, Instant, NonNegative, Positive, Probability, Real
+from jaxrel.fitting._domains import (
+    Domain,
+    Instant,
+    NonNegative,
+    Positive,
+    Probability,
+    Real,
+    as_domain,
+)
 from jaxrel.fitting._fit import fit
 from jaxrel.fitting._interval import Interval, as_level, normal_limit
 from jaxrel.fitting._model import Model, Parameterization, brief
-from jaxrel.fitting._problem import Problem, as_domain, pose
 from jaxrel.fitting._result import Fit
-from jaxrel.fitting._search import Estimate, differentiable_maximum, parameterization_of, status_of
+from jaxrel.fitting._search import Estimate
 from jaxrel.fitting._status import Status
 
 __all__ = [

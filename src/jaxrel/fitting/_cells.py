@@ -1,27 +1,27 @@
-"""The likelihood of counted parameters, as independent Poisson cells.
+"""Maximum likelihood in closed form, for parameters that are each estimated from one count.
 
-A rate is the weight w of one cell, and a mean is 1/w. A probability is its cell's share of the
-weights of its group: with their total left free, Poisson counts have the multinomial likelihood.
-
-Parameters that are each estimated from one count: the closed forms, and `fixed`.
+The likelihood is that of independent Poisson cells. A rate is the weight w of one cell, and a mean
+is 1/w. A probability is its cell's share of the weights of its group: with their total left free,
+Poisson counts have the multinomial likelihood (the multinomial–Poisson transformation).
 """
 
 import enum
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 from scipy.special import rel_entr, xlog1py, xlogy
 
 from jaxrel import _checks
-from jaxrel.fitting._domains import POSITIVE, Domain, NonNegative, Probability
+from jaxrel.fitting._domains import NON_NEGATIVE, POSITIVE, PROBABILITY, Domain
 from jaxrel.fitting._interval import normal_limit
-from jaxrel.fitting._problem import as_domain
 
 
 class Law(enum.Enum):
+    """The sampling distribution of a count."""
+
     RATE = "count events in the time exposure"
     MEAN = "count exponential waits ended in the time exposure"
     CHANCE = "count successes in exposure trials"
@@ -43,7 +43,7 @@ class Counted(NamedTuple):
     def domain(self) -> Domain:
         if self.law is Law.MEAN:
             return POSITIVE
-        return as_domain(NonNegative if self.law is Law.RATE else Probability)
+        return NON_NEGATIVE if self.law is Law.RATE else PROBABILITY
 
     def best(self) -> float:
         if self.law is Law.MEAN:
@@ -70,7 +70,7 @@ class Solution(NamedTuple):
     given: frozenset[str]
 
 
-def solve(numbers: Sequence[Counted], fixed: Mapping[str, Any] | None) -> Solution:
+def solve(numbers: Sequence[Counted], fixed: Mapping[str, object] | None) -> Solution:
     """The maximum. A key of `fixed` is a name, or a family for all of its members."""
     given = _given(numbers, fixed)
     held = {n.name: n.assumed for n in numbers if n.assumed is not None} | given
@@ -105,7 +105,7 @@ def solve(numbers: Sequence[Counted], fixed: Mapping[str, Any] | None) -> Soluti
     return Solution(numbers, values, free, float(np.sum(terms)), frozenset(given))
 
 
-def _given(numbers: Sequence[Counted], fixed: Mapping[str, Any] | None) -> dict[str, float]:
+def _given(numbers: Sequence[Counted], fixed: Mapping[str, object] | None) -> dict[str, float]:
     if fixed is None:
         return {}
     if not isinstance(fixed, Mapping):
@@ -122,7 +122,7 @@ def _given(numbers: Sequence[Counted], fixed: Mapping[str, Any] | None) -> dict[
         value = _checks.as_real(fixed[key], f"The fixed {key}")
         _checks.require_shape(value, (), f"The fixed {key}", "one number")
         is_time = members[key][0].law in (Law.RATE, Law.MEAN)
-        as_domain(NonNegative if is_time else Probability).checked(value, f"The fixed {key}")
+        (NON_NEGATIVE if is_time else PROBABILITY).checked(value, f"The fixed {key}")
         given |= {number.name: float(value) for number in members[key]}
     return given
 
@@ -192,7 +192,7 @@ class Cells:
     def profile_limits(self, level: float) -> np.ndarray:
         """Shape (2, parameters). A count of 0 has the exact bound, which the profile undercuts."""
         seen, exposures = self.counts[: self.size], self.exposures[: self.size]
-        drop, side = normal_limit(level) ** 2 / 2, np.array([[-1.0], [1.0]])
+        drop, side = float(normal_limit(level)) ** 2 / 2, np.array([[-1.0], [1.0]])
         hits = np.where(self.at_an_end | self.unknown, 0.5, seen)
         misses = np.where(self.is_part, exposures - hits, 1)
 
@@ -216,12 +216,12 @@ class Cells:
         regular = ~(self.at_an_end | self.unknown)
         value = np.where(regular, self.estimate, 0.5)
         rest = np.where(self.is_part, 1 - value, 1)
-        width = normal_limit(level) * np.sqrt(np.where(regular, self.variances(), 0))
+        width = float(normal_limit(level)) * np.sqrt(np.where(regular, self.variances(), 0))
         raised = value * np.exp(np.array([[-1.0], [1.0]]) * width / (value * rest))
         return self._with_ends(raised / np.where(self.is_part, raised + rest, 1), level)
 
     def _with_ends(self, limits: np.ndarray, level: float) -> np.ndarray:
-        """The value at which to see nothing has the probability (1 − level) / 2."""
+        """For a count of 0, the exact Poisson (Garwood) or binomial (Clopper–Pearson) limit."""
         bound, zero = _exact_bound(level) / self.exposures[: self.size], np.zeros(self.size)
         never = np.stack([zero, np.where(self.is_part, -np.expm1(-bound), bound)])
         always = np.stack([np.exp(-bound), zero + 1])
@@ -242,46 +242,47 @@ class Cells:
         return np.where(self.unknown, np.nan, self.parameters(weights))
 
 
-class Region:
+class LikelihoodRegion:
     """The weights at which the log-likelihood is within χ²₁/2 of its maximum.
 
-    An empty cell is charged less than the likelihood would, so that alone it reaches its exact
-    bound.
+    An empty cell has a smaller penalty than the likelihood gives it, so that alone it reaches its
+    exact bound.
     """
 
     def __init__(self, cells: Cells, level: float) -> None:
-        self.cells, self.drop = cells, normal_limit(level) ** 2 / 2
+        self.cells, self.drop = cells, float(normal_limit(level)) ** 2 / 2
         is_part = np.r_[cells.is_part, np.ones(len(cells.chances), bool)]
         trials, bound = np.where(is_part, cells.exposures, 1), _exact_bound(level)
         by_odds = np.expm1(self.drop / trials) / np.expm1(bound / trials)
-        self.prices = np.where(is_part, by_odds, self.drop / bound)
+        self.penalties = np.where(is_part, by_odds, self.drop / bound)
         self.empty = cells.counts == 0
 
     def inside(self) -> np.ndarray:
         """Weights near the estimate, none of them 0."""
         spent = self.empty * self.drop / (100 * max(self.empty.sum(), 1))
-        return self.cells.weights + spent / (self.prices * self.cells.exposures)
+        return self.cells.weights + spent / (self.penalties * self.cells.exposures)
 
     def furthest(self, direction: np.ndarray) -> np.ndarray:
         """The w that maximises direction · w: count / (exposure − s · direction), for some s."""
         counts, exposures = self.cells.counts, self.cells.exposures
         gains = direction / exposures
         gains = gains / (np.abs(gains).max() or 1)
-        pulls, bargains = gains * ~self.empty, gains * self.empty / self.prices
+        seen_gains, empty_gains = gains * ~self.empty, gains * self.empty / self.penalties
 
         def excess(log_s: float) -> float:
-            x = np.exp(log_s) * pulls
+            x = np.exp(log_s) * seen_gains
             return counts @ (x / (1 - x) + np.log1p(-x)) - self.drop
 
-        log_s = -np.log(max(pulls.max() * (1 + 1e-9), bargains.max(), 1e-100))
+        log_s = -np.log(max(seen_gains.max() * (1 + 1e-9), empty_gains.max(), 1e-100))
         spare = -excess(log_s)
         if spare < 0:
             log_s = optimize.brentq(excess, -60, log_s, xtol=1e-13)
-        means = counts / (1 - np.exp(log_s) * pulls)
-        if spare > 0 and bargains.max() > 0:
-            means[bargains.argmax()] = spare / self.prices[bargains.argmax()]
+        means = counts / (1 - np.exp(log_s) * seen_gains)
+        if spare > 0 and empty_gains.max() > 0:
+            means[empty_gains.argmax()] = spare / self.penalties[empty_gains.argmax()]
         return means / exposures
 
 
 def _exact_bound(level: float) -> float:
+    """The Poisson mean at which a count of 0 has the probability (1 − level) / 2."""
     return -np.log((1 - level) / 2)

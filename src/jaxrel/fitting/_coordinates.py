@@ -2,14 +2,14 @@
 
 import itertools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel.fitting._model import Parameterization
+from jaxrel._types import PyTree
+from jaxrel.fitting._model import Data, Parameterization
 from jaxrel.fitting._problem import Problem, Slot
 
 _GUESSES = 5
@@ -19,38 +19,21 @@ _MOST_GUESSES = 256
 class Coordinates:
     """Logarithms of positive parameters, logits of probabilities, and the arsinh of real ones."""
 
-    def __init__(self, problem: Problem, data: Any) -> None:
+    def __init__(self, problem: Problem, data: Data) -> None:
         self.problem, self.data = problem, data
         self.floors = problem.family._floors(data)
         self.time = data._time_scale() if hasattr(data, "_time_scale") else 1e3
-        self.sizes = [math.prod(slot.shape) for slot in problem.slots]
 
-    def split(self, vector: Array) -> dict[str, Array]:
-        """A vector with one entry for each free number, by parameter."""
-        parts = jnp.split(vector, np.cumsum(self.sizes)[:-1])
-        pairs = zip(self.problem.slots, parts, strict=True)
-        return {slot.name: part.reshape(slot.shape) for slot, part in pairs}
-
-    def free(self, u: Array) -> dict[str, Array]:
-        parts = self.split(u)
-        return {
-            slot.name: self.floors.get(slot.name, 0)
-            + _from_line(slot, parts[slot.name]) * self._unit(slot)
-            for slot in self.problem.slots
-        }
-
-    def vector(self, u: Array) -> Array:
-        """The free parameters, end to end."""
-        return jnp.concatenate([value.ravel() for value in self.free(u).values()])
-
-    def values(self, u: Array) -> Any:
-        return self.problem.filled(self.free(u))
-
-    def model(self, u: Array) -> Any:
-        return self.problem.model(self.values(u))
+    def values(self, u: Array) -> PyTree:
+        """The pytree of parameters at these coordinates."""
+        free = self.problem.split(u)
+        for slot in self.problem.slots:
+            above = _from_line(slot, free[slot.name]) * self._unit(slot)
+            free[slot.name] = self.floors.get(slot.name, 0) + above
+        return self.problem.filled(free)
 
     def log_likelihood(self, u: Array) -> Array:
-        model = self.model(u)
+        model = self.problem.model(self.values(u))
         if not hasattr(model, "log_likelihood"):
             raise TypeError(f"A {type(model).__name__} has no log_likelihood(data) to maximise.")
         value = jnp.asarray(model.log_likelihood(self.data))
@@ -58,7 +41,7 @@ class Coordinates:
             raise ValueError(f"log_likelihood returned shape {value.shape}: sum it to one number.")
         return value
 
-    def of(self, values: Any) -> Array:
+    def of(self, values: PyTree) -> Array:
         """The coordinates of a pytree of parameters."""
         free = self.problem.free(values)
         lines = (
@@ -67,7 +50,8 @@ class Coordinates:
         )
         return jnp.concatenate([jnp.ravel(line) for line in lines])
 
-    def chart(self) -> Parameterization:
+    def parameterization(self) -> Parameterization:
+        """With the user's start and the family's own starts, or else with guesses."""
         slots = self.problem.slots
         own = self.problem.family._parameterization(self.data)
         given, started = self.of(self.problem.values), self._each([s.has_start for s in slots])
@@ -76,7 +60,7 @@ class Coordinates:
             if started.any():
                 starts = jnp.concatenate([jnp.where(started, given, starts[0])[None], starts])
         else:
-            starts = given[None] if started.all() else self._guesses(given)
+            starts = given[None] if started.all() else self._guesses(given, started)
         closed = self._each([slot.domain.closed or slot.name in self.floors for slot in slots])
         return Parameterization(
             starts,
@@ -88,17 +72,17 @@ class Coordinates:
             prefers_local=own is not None and own.prefers_local,
         )
 
-    def _each(self, per_slot: list[Any]) -> np.ndarray:
-        return np.repeat(per_slot, self.sizes, axis=0)
+    def _each(self, per_slot: list[bool] | list[int]) -> np.ndarray:
+        return np.repeat(per_slot, self.problem.sizes, axis=0)
 
-    def _unit(self, slot: Slot) -> Any:
+    def _unit(self, slot: Slot) -> float | Array:
         if slot.domain.timed:
             return self.time
         if slot.domain.is_real and slot.has_start:
             return jnp.maximum(jnp.abs(self.problem.free(self.problem.values)[slot.name]), 1)
         return 1
 
-    def _guesses(self, given: Array) -> Array:
+    def _guesses(self, given: Array, started: np.ndarray) -> Array:
         """Each parameter as a pure number, a count, a rate or a time, in every combination."""
         slots = self.problem.slots
         log_time = jnp.log(self.time)
@@ -106,19 +90,14 @@ class Coordinates:
         positive = jnp.array([0, log_count, 1 - log_time, log_count - log_time, log_time - 1])
         real = jnp.array([0, 1, -1, log_time, -log_time])
         logits = jnp.array([0.0, 2, -2, 5, -5])
-        options = jnp.stack(
-            [
-                real if s.domain.is_real else logits if s.domain.upper == 1 else positive
-                for s in slots
-            ]
-        )
+        by_upper = {1.0: logits, np.inf: positive}
+        options = jnp.stack([real if s.domain.is_real else by_upper[s.domain.upper] for s in slots])
         choices = [1 if slot.has_start else _GUESSES for slot in slots]
         if math.prod(choices) <= _MOST_GUESSES:
             picks = np.array(list(itertools.product(*map(range, choices))))
         else:
             picks = np.random.default_rng(0).integers(choices, size=(_MOST_GUESSES, len(slots)))
         owner = self._each(list(range(len(slots))))
-        started = self._each([slot.has_start for slot in slots])
         return jnp.where(started[None], given[None], options[owner[None], picks[:, owner]])
 
 

@@ -27,39 +27,56 @@ class Domain:
     def is_real(self) -> bool:
         return self.lower == -np.inf
 
-    def contains(self, value: Any) -> Any:
+    def contains(self, value: Array) -> Array:
         if self.closed:
             return (value >= self.lower) & (value <= self.upper) & (value < np.inf)
         return (value > self.lower) & (value < self.upper)
 
-    def checked(self, value: Any, name: str) -> Any:
+    def checked(self, value: Array, name: str) -> Array:
         if is_traced(value):
             return nan_unless(value, self.contains(value))
         require(self.contains(value), value, name, f"it must be {self.rule}.")
         return value
 
-    def from_line(self, u: Any) -> Array:
+    def from_line(self, u: Array) -> Array:
         if self.is_real:
             return u
         return jnp.exp(u) if self.upper == np.inf else jax.nn.sigmoid(u)
 
-    def to_line(self, value: Any) -> Array:
+    def to_line(self, value: Array) -> Array:
         if self.is_real:
             return value
         return jnp.log(value) if self.upper == np.inf else jnp.log(value) - jnp.log1p(-value)
 
 
 POSITIVE = Domain(0, np.inf, False, "finite and above 0")
+NON_NEGATIVE = Domain(0, np.inf, True, "finite and at least 0")
+PROBABILITY = Domain(0, 1, True, "between 0 and 1")
 REAL = Domain(-np.inf, np.inf, False, "finite")
 
+# One annotation types both the argument, which may be a list, and the field, which is an array.
 Positive: TypeAlias = Annotated[Any, POSITIVE]
-NonNegative: TypeAlias = Annotated[Any, Domain(0, np.inf, True, "finite and at least 0")]
-Probability: TypeAlias = Annotated[Any, Domain(0, 1, True, "between 0 and 1")]
+"""Annotates a parameter in (0, ∞). Its Wald interval is symmetric in the logarithm."""
+NonNegative: TypeAlias = Annotated[Any, NON_NEGATIVE]
+"""Annotates a parameter in [0, ∞). A maximum at 0 has the status `BOUNDARY`."""
+Probability: TypeAlias = Annotated[Any, PROBABILITY]
+"""Annotates a parameter in [0, 1]. Its Wald interval is symmetric in the logit."""
 Real: TypeAlias = Annotated[Any, REAL]
+"""Annotates a parameter that may be any finite number."""
 Instant: TypeAlias = Annotated[Any, dataclasses.replace(REAL, timed=True)]
+"""Annotates a real parameter that has the unit of time."""
 
 
-def domain_of(annotation: Any) -> Domain | None:
+def as_domain(annotation: object) -> Domain:
+    domain = _domain_of(annotation)
+    if domain is None:
+        raise TypeError(
+            f"A domain is fitting.Positive, NonNegative, Probability or Real, not {annotation!r}."
+        )
+    return domain
+
+
+def _domain_of(annotation: object) -> Domain | None:
     marks = getattr(annotation, "__metadata__", ())
     return next((mark for mark in marks if isinstance(mark, Domain)), None)
 
@@ -73,4 +90,4 @@ def declared_domains(cls: type) -> dict[str, Domain]:
     if any(isinstance(hint, str) for hint in hints.values()):
         resolved = typing.get_type_hints(cls, include_extras=True)
         hints = {name: resolved[name] for name in hints}
-    return {name: domain for name, hint in hints.items() if (domain := domain_of(hint))}
+    return {name: domain for name, hint in hints.items() if (domain := _domain_of(hint))}

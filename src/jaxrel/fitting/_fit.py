@@ -1,40 +1,60 @@
 """The entry point of fitting."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from jaxrel._precision import require_float64
+from jaxrel._types import Numbers, PyTree
+from jaxrel.fitting._model import Data
 from jaxrel.fitting._problem import pose
 from jaxrel.fitting._result import Fit
-from jaxrel.fitting._search import estimate
+from jaxrel.fitting._search import Optimizer, estimate
 
 
 def fit(
-    model: Any,
-    data: Any,
+    model: PyTree,
+    data: Data,
     *,
-    start: Any = None,
-    fixed: Mapping[str, Any] | None = None,
-    domains: Mapping[str, Any] | None = None,
-    optimizer: Any = None,
+    start: PyTree = None,
+    fixed: Mapping[str, Numbers] | None = None,
+    domains: Mapping[str, object] | None = None,
+    optimizer: Optimizer = None,
 ) -> Fit:
     """Maximise `model.log_likelihood(data)`, or report that it has no maximum.
 
-    It runs under `jit` and `vmap`, and the estimate is differentiable with respect to the data
-    and the fixed values. The exception is `fit(markov.StructuralModel, log)`, where the log
-    decides which parameters there are.
+    The search is a multi-start trust-region Newton method in unconstrained coordinates. It runs
+    under `jit` and `vmap`, and the estimate is differentiable with respect to the data and the
+    fixed values, by the implicit function theorem. The exception is
+    `fit(markov.StructuralModel, log)`, where the log decides which parameters there are.
 
     Args:
-        model: a subclass of `Model`, which needs no starting values; or a model, whose real
+        model: A subclass of `Model`, which needs no starting values; or a model, whose real
             leaves are the parameters and the start; or a function from a pytree of parameters
             to a model, which needs `start`.
-        data: what the model's `log_likelihood` takes: any pytree of arrays.
-        start: starting values by name; for a function, the whole pytree of parameters.
-        fixed: parameters to hold, by name. Nested names have dots: "detection.shape".
+        data: What the model's `log_likelihood` takes: any pytree of arrays.
+        start: Starting values by name; for a function, the whole pytree of parameters.
+        fixed: Parameters to hold, by name. Nested names have dots: "detection.shape".
         domains: `Positive`, `NonNegative`, `Probability` or `Real` by name, for parameters
             whose annotation does not say. The default is `Positive`.
-        optimizer: an optax optimiser to run before the Newton steps. The default is L-BFGS for
-            more than ten parameters, and none for fewer.
+        optimizer: An optax optimiser to run before the Newton steps. The default is L-BFGS for
+            more than ten parameters, and none for fewer. `PhaseType.with_phases` uses none.
+
+    Returns:
+        A `Fit`. A likelihood without a maximum raises nothing: look at its `status`.
+
+    Raises:
+        RuntimeError: If float64 is not enabled.
+        TypeError: If the model cannot be fitted, or not to this kind of data.
+        ValueError: If a name is unknown, a value is out of range, or no parameter is free.
+
+    Examples:
+        Four failures in a total time of 10 give a rate of 0.4.
+
+        >>> import jax
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel import fit, lifetimes
+        >>> fitted = fit(lifetimes.Exponential, lifetimes.LifetimeData([1.0, 2.0, 3.0, 4.0]))
+        >>> print(fitted.model, fitted.status)
+        Exponential(rate=0.4) converged
     """
     require_float64("Fitting")
     if hasattr(model, "_counted_fit") and (exact := model._counted_fit(data, fixed)) is not None:

@@ -1,43 +1,54 @@
 """The base class of models that can be fitted, and what they may tell the fitter."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrel._checks import as_real, is_traced, require_shape
 from jaxrel._display import model_html
 from jaxrel._pytree import Pytree
+from jaxrel._types import Numbers, PyTree
 from jaxrel.fitting._domains import declared_domains
+
+Data: TypeAlias = PyTree
+"""What a model is fitted to: any pytree of arrays. A subclass narrows it to its own kind."""
 
 
 class Parameterization(NamedTuple):
     """Unconstrained, scale-free coordinates u in which to search for the maximum.
 
-    In a good chart, each way for the likelihood to rise without end is a straight line.
+    In good ones, each way for the likelihood to rise without end is a straight line.
     """
 
-    starts: Any
+    starts: Numbers
     """Shape (starts, coordinates)."""
-    parameters: Callable[[Array], Any]
+    parameters: Callable[[Array], PyTree]
     log_likelihood: Callable[[Array], Array]
     searches: int | None = None
     """Search from only this many of the best starts."""
-    closed_below: Any = False
+    closed_below: Numbers = False
     """For each coordinate, whether −∞ is a valid model."""
-    closed_above: Any = False
-    has_maximum: Any = True
+    closed_above: Numbers = False
+    """Likewise +∞."""
+    has_maximum: ArrayLike = True
+    """False where the data are known to leave no maximum."""
     usable: Callable[[Array], Array] | None = None
     """Whether floats can hold the parameters, where the search can go further than they."""
     settle: Callable[[Array], Array] | None = None
     """A last move, such as rounding to a whole number."""
-    corner: Any = None
-    """A boundary model that many runaways tend to. Its negative coordinates stand for −∞."""
+    corner: Numbers | None = None
+    """A boundary model that many divergent searches tend to. Its negative coordinates mean −∞."""
     prefers_local: bool = False
     """The likelihood is always unbounded, so its best local maximum is the estimate."""
+    canonical: Callable[[Array], tuple[Array, Array]] | None = None
+    """Where many points are one model: the standard one, and whether to search on from there."""
+    finite_boundary: Callable[[Array], tuple[Array, Array]] | None = None
+    """Where a boundary lies at finite u: whether a point is on it, and a small step inwards."""
 
 
 class Model(Pytree):
@@ -46,6 +57,25 @@ class Model(Pytree):
     A subclass lists its parameters as annotated fields. Those annotated `Positive`,
     `NonNegative`, `Probability` or `Real` are checked when the model is built; `fit` takes any
     other to be positive.
+
+    Raises:
+        ValueError: If a parameter is out of its range. A traced one becomes NaN instead.
+
+    Examples:
+        Three failures in 100 demands.
+
+        >>> import jax
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> import jax.numpy as jnp
+        >>> from jaxrel import fitting
+        >>> class Demands(fitting.Model):
+        ...     p: fitting.Probability
+        ...
+        ...     def log_likelihood(self, data):
+        ...         failed, passed = data
+        ...         return failed * jnp.log(self.p) + passed * jnp.log1p(-self.p)
+        >>> fitting.fit(Demands, (3.0, 97.0)).model
+        Demands(p=0.03)
     """
 
     _scalar_parameters: ClassVar[bool] = False
@@ -71,27 +101,43 @@ class Model(Pytree):
         values = np.array([value for _, value in leaves])
         return model_html(self, "parameter", [name.lstrip("_") for name in names], value=values)
 
-    def log_likelihood(self, data: Any) -> Array:
-        """The logarithm of the probability, or probability density, of the data."""
+    def log_likelihood(self, data: Data) -> Array:
+        """log L: the logarithm of the probability, or probability density, of the data.
+
+        A subclass defines it in JAX, twice differentiable in the parameters.
+
+        Returns:
+            One number, summed over the observations.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define log_likelihood(data).")
 
-    def resample(self, key: Array, data: Any) -> Any:
-        """One bootstrap replicate of the data, with shapes that do not depend on the key."""
+    def resample(self, key: Array, data: Data) -> Data:
+        """One bootstrap replicate of the data. A subclass defines it to have a bootstrap.
+
+        Args:
+            key: A JAX random key.
+            data: The data that this model was fitted to.
+
+        Returns:
+            Data of the same kind, with shapes that do not depend on the key.
+        """
         raise NotImplementedError(
             f"The bootstrap needs {type(self).__name__} to define resample(key, data). "
             'Profile intervals (method="profile") do not.'
         )
 
+    # Hooks, by which the library's own families guide `fit`.
+
     @classmethod
-    def _check_data(cls, data: Any) -> None:
+    def _check_data(cls, data: Data) -> None:
         """Refuse data of the wrong kind."""
 
     @classmethod
     def _check_free(cls, names: list[str]) -> None:
-        """Refuse a search over these parameters that does not use the model's own chart."""
+        """Refuse a search over these parameters that does not use the model's own coordinates."""
 
     @classmethod
-    def _template(cls) -> Any:
+    def _template(cls) -> Self:
         """An instance with the structure to fit. Its values mean nothing."""
         fields = dataclasses.fields(cls)
         defaults = {field.name: field.default for field in fields}
@@ -100,22 +146,22 @@ class Model(Pytree):
         )
 
     @classmethod
-    def _parameterization(cls, data: Any) -> Parameterization | None:
+    def _parameterization(cls, data: Data) -> Parameterization | None:
         """Coordinates that suit this model better than one for each parameter."""
         return None
 
     @classmethod
-    def _floors(cls, data: Any) -> dict[str, Any]:
+    def _floors(cls, data: Data) -> Mapping[str, float | Array]:
         """The least values that the data allow to parameters."""
         return {}
 
     @classmethod
-    def _advice(cls, data: Any) -> str:
+    def _advice(cls, data: Data) -> str:
         """What, in concrete data, leaves the likelihood without a maximum."""
         return ""
 
 
-def brief(value: Any) -> str:
+def brief(value: object) -> str:
     """Numbers to six digits, and long arrays abridged."""
     if is_traced(value) or not isinstance(value, float | np.ndarray | Array):
         return repr(value)

@@ -1,16 +1,24 @@
 """What is being fitted: which numbers are parameters, where they may lie, and which are free."""
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxrel._checks import as_real, is_traced, require, require_known, require_shape
 from jaxrel._pytree import Pytree, static
-from jaxrel.fitting._domains import POSITIVE, Domain, declared_domains, domain_of
+from jaxrel._types import AnyArray, Numbers, PyTree
+from jaxrel.fitting._domains import POSITIVE, Domain, as_domain, declared_domains
 from jaxrel.fitting._model import Model
+
+Build = Callable[..., PyTree]
+"""A function or a class that makes a model from its parameters."""
 
 
 class Slot(NamedTuple):
@@ -26,79 +34,78 @@ class Slot(NamedTuple):
 class Problem(Pytree):
     """`values` holds the fixed and starting values: it is the model, unless `build` makes that."""
 
-    values: Any
+    values: PyTree
     slots: tuple[Slot, ...] = static()
-    build: Callable[..., Any] | None = static()
+    build: Build | None = static()
     is_customised: bool = static()
 
     @property
+    def sizes(self) -> list[int]:
+        return [math.prod(slot.shape) for slot in self.slots]
+
+    @property
     def size(self) -> int:
-        return sum(math.prod(slot.shape) for slot in self.slots)
+        return sum(self.sizes)
 
     @property
     def family(self) -> type[Model]:
         """The class whose hooks apply."""
         return type(self.values) if isinstance(self.values, Model) and not self.build else Model
 
-    def model(self, values: Any) -> Any:
+    def model(self, values: PyTree) -> PyTree:
         if self.build is None:
             return values
         return self.build(**values) if isinstance(self.build, type) else self.build(values)
 
-    def free(self, values: Any) -> dict[str, Any]:
+    def free(self, values: PyTree) -> dict[str, Array]:
         leaves = jax.tree.leaves(values)
         return {slot.name: leaves[slot.leaf] for slot in self.slots}
 
-    def filled(self, free: Mapping[str, Any]) -> Any:
+    def filled(self, free: Mapping[str, Numbers]) -> PyTree:
         leaves, structure = jax.tree.flatten(self.values)
         for slot in self.slots:
             leaves[slot.leaf] = free[slot.name]
         return jax.tree.unflatten(structure, leaves)
 
+    def split(self, vector: AnyArray) -> dict[str, Array]:
+        """A vector with one entry for each free number, by parameter."""
+        xp: ModuleType = np if isinstance(vector, np.ndarray) else jnp
+        pairs = zip(self.slots, xp.split(vector, np.cumsum(self.sizes)[:-1]), strict=True)
+        return {slot.name: part.reshape(slot.shape) for slot, part in pairs}
 
-def pose(
-    model: Any, start: Any, fixed: Mapping[str, Any] | None, domains: Mapping[str, Any] | None
-) -> Problem:
+
+def pose(model: PyTree, start: PyTree, fixed: object, domains: object) -> Problem:
     """Check the arguments of `fit`, and put every form of them into one."""
     values, build, starts = _interpret(model, start)
     from_class = isinstance(model, type) and build is None
     leaves, structure = jax.tree.flatten(values)
     found = list(_walk(values, "", POSITIVE))
     names = [name for (name, _), leaf in zip(found, leaves, strict=True) if _is_parameter(leaf)]
-    fixed, domains = _by_name(fixed, "fixed", names), _by_name(domains, "domains", names)
+    held, ranges = _by_name(fixed, "fixed", names), _by_name(domains, "domains", names)
     starts = _by_name(starts, "start", names)
     slots = []
     for index, (name, domain) in enumerate(found):
         if not _is_parameter(leaves[index]):
             continue
-        domain = as_domain(domains[name]) if name in domains else domain
-        value = as_real(fixed.get(name, starts.get(name, leaves[index])), name)
+        domain = as_domain(ranges[name]) if name in ranges else domain
+        value = as_real(held.get(name, starts.get(name, leaves[index])), name)
         if not from_class or getattr(model, "_scalar_parameters", False):
             require_shape(value, np.shape(leaves[index]), name, "the shape of that parameter")
-        if name not in fixed:
+        if name not in held:
             has_start = name in starts or not from_class
             if has_start:
                 _require_inside(value, name, domain)
             slots.append(Slot(name, index, value.shape, domain, has_start))
-        elif build is None or name in domains:
+        elif build is None or name in ranges:
             value = domain.checked(value, f"The fixed {name}")
         leaves[index] = value
     if not slots:
         raise ValueError("No parameter is left to fit. For the value, call model.log_likelihood.")
-    is_customised = bool(fixed or domains or starts) or not from_class
+    is_customised = bool(held or ranges or starts) or not from_class
     return Problem(jax.tree.unflatten(structure, leaves), tuple(slots), build, is_customised)
 
 
-def as_domain(annotation: Any) -> Domain:
-    domain = domain_of(annotation)
-    if domain is None:
-        raise TypeError(
-            f"A domain is fitting.Positive, NonNegative, Probability or Real, not {annotation!r}."
-        )
-    return domain
-
-
-def _interpret(model: Any, start: Any) -> tuple[Any, Any, Any]:
+def _interpret(model: PyTree, start: PyTree) -> tuple[PyTree, Build | None, PyTree]:
     """The pytree of parameters, the function that makes a model of it, and starts by name."""
     if isinstance(model, type) and issubclass(model, Model):
         return model._template(), None, start
@@ -116,15 +123,12 @@ def _interpret(model: Any, start: Any) -> tuple[Any, Any, Any]:
         )
     if start is None:
         raise TypeError("To fit this, name its parameters with start={name: value}.")
-    lists = jax.tree.map(
-        lambda value: as_real(value, "start") if isinstance(value, list) else value,
-        start,
-        is_leaf=lambda node: isinstance(node, list),
-    )
-    return jax.tree.map(lambda value: as_real(value, "start"), lists), model, None
+    # A list is one array, not a node of the pytree.
+    real = functools.partial(as_real, name="start")
+    return jax.tree.map(real, start, is_leaf=lambda node: isinstance(node, list)), model, None
 
 
-def _by_name(given: Any, argument: str, names: list[str]) -> Mapping[str, Any]:
+def _by_name(given: object, argument: str, names: list[str]) -> Mapping[str, object]:
     if given is not None and not isinstance(given, Mapping):
         raise TypeError(f"{argument} must be a dict by parameter name, of {', '.join(names)}.")
     for name in given or {}:
@@ -132,7 +136,7 @@ def _by_name(given: Any, argument: str, names: list[str]) -> Mapping[str, Any]:
     return given or {}
 
 
-def _require_inside(value: Any, name: str, domain: Domain) -> None:
+def _require_inside(value: Array, name: str, domain: Domain) -> None:
     if not is_traced(value):
         remedy = (
             f"a search must start strictly between {domain.lower:g} and {domain.upper:g}. Move "
@@ -142,14 +146,13 @@ def _require_inside(value: Any, name: str, domain: Domain) -> None:
         require(inside, value, f"The starting {name}", remedy)
 
 
-def _is_parameter(leaf: Any) -> bool:
+def _is_parameter(leaf: object) -> bool:
     """Arrays of whole numbers or truth values are structure."""
-    return isinstance(leaf, int | float) or np.issubdtype(
-        getattr(leaf, "dtype", object), np.floating
-    )
+    dtype = getattr(leaf, "dtype", object)
+    return isinstance(leaf, int | float) or np.issubdtype(dtype, np.floating)
 
 
-def _walk(node: Any, name: str, domain: Domain) -> Iterator[tuple[str, Domain]]:
+def _walk(node: PyTree, name: str, domain: Domain) -> Iterator[tuple[str, Domain]]:
     """The dotted name and the domain of each leaf, in JAX's order."""
     if jax.tree_util.all_leaves([node]):
         yield name or "value", domain

@@ -1,12 +1,8 @@
-"""The result of a fit, and the inference that follows from it.
+"""The result of a fit, and the inference that follows from it."""
 
-The outcome of a fit in words.
-"""
-
-import math
 import operator
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Literal, TypedDict, Unpack, overload
 
 import jax
 import jax.numpy as jnp
@@ -18,85 +14,62 @@ from jaxrel._display import Table, Tabulated
 from jaxrel._imports import optional
 from jaxrel._numerics import arrays_for
 from jaxrel._pytree import Pytree, static
-from jaxrel.fitting._bootstrap import percentile_limits, refit
-from jaxrel.fitting._domains import Real
-from jaxrel.fitting._interval import Interval, as_level, normal_limit, wald_limits
-from jaxrel.fitting._model import brief
-from jaxrel.fitting._problem import Problem, as_domain
-from jaxrel.fitting._profile import profile_limits
-from jaxrel.fitting._search import Estimate, parameterization_of
+from jaxrel._types import Measure, Numbers, PyTree
+from jaxrel.fitting import _uncertainty
+from jaxrel.fitting._domains import Real, as_domain
+from jaxrel.fitting._interval import Interval, as_level, normal_limit
+from jaxrel.fitting._model import Data, brief
+from jaxrel.fitting._problem import Problem
+from jaxrel.fitting._search import Estimate, Optimizer, parameterization_of
 from jaxrel.fitting._status import Status
-from jaxrel.fitting._uncertainty import Measure, Spread, measured, normal_draws, spread
+
+if TYPE_CHECKING:
+    import pandas
+
+AT_MAXIMUM = "The likelihood has its maximum here."
 
 
-def explain(problem: Problem, data: Any, estimate: Estimate) -> str:
-    status = Status(int(estimate.status))
-    if status == Status.CONVERGED and estimate.identified:
-        return "The likelihood has its maximum here."
-    if status == Status.CONVERGED:
-        return (
-            "The maximum is not unique: the data do not identify the parameters whose standard "
-            "error is infinite. Hold some of them with fixed={...}."
-        )
-    if status == Status.NOT_CONVERGED:
-        return "The search stopped short of a maximum. Try another start=, or fix a parameter."
-    advice = problem.family._advice(data)
-    if status == Status.INVALID:
-        return "The log-likelihood is not finite at any start. " + (
-            advice or "Check the data and the model, or give start=."
-        )
-    trends = _trends(problem, data, estimate)
-    if status == Status.BOUNDARY:
-        free = problem.free(estimate.values)
-        ends = " and ".join(f"{name} = {brief(free[name])}" for name in trends)
-        return (
-            f"The maximum lies on the boundary{', at ' * bool(ends)}{ends}. "
-            "Standard errors do not apply there; profile intervals do."
-        )
-    course = " and ".join(f"{name} {trend}" for name, trend in trends.items())
-    return (
-        f"{advice}{' ' * bool(advice)}The likelihood keeps rising{' as ' * bool(course)}{course}: "
-        "the log-likelihood is its supremum, if that is finite, and the parameters are only a "
-        "point on the way."
-    )
+class _Options(TypedDict, total=False):
+    """The keywords of `Fit.interval`, for its overloads."""
 
-
-def _trends(problem: Problem, data: Any, estimate: Estimate) -> dict[str, str]:
-    """Which way each parameter that runs away is going."""
-    if estimate.point is None:
-        return {}
-    before, after = jax.device_get(_last_stretch(problem, data, estimate.point, estimate.heading))
-    floors, trends = problem.family._floors(data), {}
-    for slot in problem.slots:
-        old, new = (np.ravel(v[slot.name]) - floors.get(slot.name, 0) for v in (before, after))
-        room = np.minimum(np.abs(old), np.abs(slot.domain.upper - old))
-        moving = np.abs(new - old) > 0.02 * room
-        if moving.any():
-            trends[slot.name] = "grows" if (new > old)[moving][0] else "falls"
-    return trends
-
-
-@jax.jit
-def _last_stretch(problem: Problem, data: Any, point: Any, heading: Any) -> Any:
-    parameters = parameterization_of(problem, data).parameters
-    return problem.free(parameters(point - heading / 2)), problem.free(parameters(point))
+    level: float | Array
+    method: Literal["profile", "wald", "bootstrap"]
+    domain: object
+    key: Array | None
+    replicates: int
 
 
 class Fit(Tabulated, Pytree):
-    """A maximum-likelihood estimate. Look at `status` before using it.
+    """A maximum-likelihood estimate, as `fit` returns it. Look at `status` before using it.
 
     A *measure* is a function from a model to a number or an array, such as
     `lambda model: model.mttf()`. Code is compiled for each such function, so reuse it.
+
+    A fit is a pytree. In a batch, from `jax.vmap` or `bootstrap`, each array has a first axis
+    over the fits; take errors and intervals inside the `vmap`.
+
+    Attributes:
+        data: The data that were fitted. Bootstrap fits keep none.
+
+    Examples:
+        >>> import jax
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel import fit, lifetimes
+        >>> fitted = fit(lifetimes.Exponential, lifetimes.LifetimeData([1.0, 2.0, 3.0, 4.0]))
+        >>> print(f"{fitted.parameters['rate']:.3f} ± {fitted.standard_errors['rate']:.3f}")
+        0.400 ± 0.200
+        >>> print(f"{fitted.log_likelihood:.3f} {fitted.aic:.3f} {fitted.bic:.3f}")
+        -7.665 17.330 16.717
     """
 
-    data: Any
+    data: Data
     _problem: Problem
     _estimate: Estimate
-    _optimizer: Any = static()
+    _optimizer: Optimizer = static()
 
     @property
-    def model(self) -> Any:
-        """The fitted model."""
+    def model(self) -> PyTree:
+        """The fitted model. Unless `status` is `CONVERGED` or `BOUNDARY`, it is no estimate."""
         return self._problem.model(self._estimate.values)
 
     @property
@@ -106,11 +79,11 @@ class Fit(Tabulated, Pytree):
 
     @property
     def log_likelihood(self) -> Array:
-        """The maximum, or the supremum where there is none."""
+        """log L at the maximum, or its supremum where there is none; NaN for an invalid fit."""
         return self._estimate.log_likelihood
 
     @property
-    def status(self) -> Any:
+    def status(self) -> Status | Array:
         """A `Status`; an array of its integers if the fit is traced or a batch."""
         code = self._estimate.status
         return code if is_traced(code) or np.ndim(code) else Status(int(code))
@@ -119,21 +92,33 @@ class Fit(Tabulated, Pytree):
     def message(self) -> str:
         """The status in words, with its cause and remedy."""
         self._require_single("message")
-        return explain(self._problem, self.data, self._estimate)
+        return _explain(self._problem, self.data, self._estimate)
 
     @property
-    def n_parameters(self) -> Any:
+    def n_parameters(self) -> int | Array:
         """The number of free parameters, k."""
         return self._estimate.n_parameters
 
     @property
-    def aic(self) -> Any:
-        """2k − 2 log L. Smaller is better."""
+    def aic(self) -> Array:
+        """Akaike's information criterion, 2k − 2 log L. Smaller is better.
+
+        References:
+            H. Akaike (1974). A new look at the statistical model identification. IEEE Transactions
+            on Automatic Control 19(6), 716–723. https://doi.org/10.1109/TAC.1974.1100705
+        """
         return self._penalised(2)
 
     @property
-    def bic(self) -> Any:
-        """k log n − 2 log L, with n the data's `n_observations`, or else their length."""
+    def bic(self) -> Array:
+        """The Bayesian information criterion, k log n − 2 log L. Smaller is better.
+
+        n is the data's `n_observations`, or else their length.
+
+        References:
+            G. Schwarz (1978). Estimating the dimension of a model. The Annals of Statistics 6(2),
+            461–464. https://doi.org/10.1214/aos/1176344136
+        """
         if self.data is None:
             raise ValueError("BIC needs the data, which bootstrap fits do not keep.")
         batch = np.shape(self._estimate.status)
@@ -148,45 +133,117 @@ class Fit(Tabulated, Pytree):
 
     @property
     def covariance(self) -> Array:
-        """The inverse of the observed information, over `parameters` raveled end to end.
+        """Σ = (−∇² log L)⁻¹, the inverse of the observed information.
 
-        It is NaN unless the fit converged. An unidentified parameter has an infinite variance.
+        It is a square matrix over `parameters` raveled end to end, and NaN unless the fit
+        converged. An unidentified parameter has an infinite variance.
         """
-        return self._spread(None).covariance
+        return self._delta_method(None).covariance
 
     @property
     def standard_errors(self) -> dict[str, Array]:
-        """The standard error of each free parameter."""
-        return self._by_parameter(self._spread(None).standard_error)
+        """√diag Σ by name, each with the shape and the unit of its parameter."""
+        return self._problem.split(self._delta_method(None).standard_error)
 
     def standard_error(self, measure: Measure) -> Array:
-        """The standard error of a measure, by the delta method."""
-        return self._spread(measure).standard_error.reshape(self._shape_of(measure))
+        """The standard error of a measure g, by the delta method: √(∇gᵀ Σ ∇g).
 
-    def model_at(self, parameters: Mapping[str, Any]) -> Any:
-        """The model with some of its free parameters replaced. The values are not checked."""
+        Args:
+            measure: A function of the model, which JAX can differentiate.
+
+        Returns:
+            An array with the shape and the unit of the measure. It is NaN unless the fit
+            converged, and ∞ where the data do not identify the measure.
+
+        Examples:
+            >>> import jax
+            >>> jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel import fit, lifetimes
+            >>> fitted = fit(lifetimes.Exponential, lifetimes.LifetimeData([1.0, 2.0, 3.0, 4.0]))
+            >>> print(f"{fitted.standard_error(lambda model: model.mttf()):.3f}")
+            1.250
+        """
+        return self._delta_method(measure).standard_error.reshape(self._shape_of(measure))
+
+    def model_at(self, parameters: Mapping[str, Numbers]) -> PyTree:
+        """The model with some of its free parameters replaced.
+
+        Args:
+            parameters: New values by name. They are not checked, and may be traced.
+
+        Returns:
+            A model of the same kind as `model`.
+
+        Examples:
+            >>> import jax
+            >>> jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel import fit, lifetimes
+            >>> fitted = fit(lifetimes.Exponential, lifetimes.LifetimeData([1.0, 2.0, 3.0, 4.0]))
+            >>> fitted.model_at({"rate": 0.5})
+            Exponential(rate=0.5)
+        """
         estimates = self.parameters
         for name in parameters:
             require_known(name, estimates, "free parameter", "parameters")
         return self._problem.model(self._problem.filled({**estimates, **parameters}))
 
+    @overload
+    def interval(self, of: str | Measure, /, **options: Unpack[_Options]) -> Interval[Array]: ...
+    @overload
+    def interval(
+        self, of: None = None, /, **options: Unpack[_Options]
+    ) -> dict[str, Interval[Array]]: ...
     def interval(
         self,
         of: str | Measure | None = None,
         /,
         *,
-        level: float = 0.95,
+        level: float | Array = 0.95,
         method: Literal["profile", "wald", "bootstrap"] = "profile",
-        domain: Any = Real,
+        domain: object = Real,
         key: Array | None = None,
         replicates: int = 1999,
-    ) -> Any:
-        """A two-sided `Interval` for a named parameter or a measure; by default, a dict of all.
+    ) -> Interval[Array] | dict[str, Interval[Array]]:
+        """A two-sided confidence interval for a parameter or a measure.
+
+        With z the normal quantile at (1 + level) / 2, the methods are:
+
+        - "profile": the range of the quantity over log L ≥ max log L − z²/2, which inverts the
+          likelihood-ratio test (Wilks). A limit may be 0 or ∞.
+        - "wald": ± z standard errors, on the log or logit scale of the quantity's domain.
+        - "bootstrap": percentiles of the quantity over the fits of `bootstrap` (Efron).
 
         Args:
-            method: "profile" inverts the likelihood-ratio test. "wald" is symmetric on the log
-                or logit scale of the parameter's domain, or of `domain` for a measure.
-                "bootstrap" takes percentiles of `replicates` fits, and needs a random `key`.
+            of: The name of a free parameter, or a measure. By default, all free parameters.
+            level: The confidence level, strictly between 0 and 1.
+            method: One of the above.
+            domain: For the Wald interval of a measure: `Positive`, `Probability` or `Real`.
+            key: A JAX random key, which the bootstrap needs.
+            replicates: The number of bootstrap fits.
+
+        Returns:
+            An `Interval` with the shape of the quantity; without `of`, a dict of them by name.
+
+        Raises:
+            ValueError: If the fit has no maximum, or "wald" is asked of a maximum that a search
+                found on a boundary. A traced fit gives NaN instead.
+
+        Examples:
+            >>> import jax
+            >>> jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel import fit, lifetimes
+            >>> fitted = fit(lifetimes.Exponential, lifetimes.LifetimeData([1.0, 2.0, 3.0, 4.0]))
+            >>> lower, upper = fitted.interval("rate")
+            >>> print(f"{lower:.3f} {upper:.3f}")
+            0.124 0.929
+
+        References:
+            S. S. Wilks (1938). The large-sample distribution of the likelihood ratio for testing
+            composite hypotheses. The Annals of Mathematical Statistics 9(1), 60–62.
+            https://doi.org/10.1214/aoms/1177732360
+
+            B. Efron (1979). Bootstrap methods: another look at the jackknife. The Annals of
+            Statistics 7(1), 1–26. https://doi.org/10.1214/aos/1176344552
         """
         require_known(method, ("profile", "wald", "bootstrap"), "method", "interval")
         if isinstance(of, str):
@@ -201,7 +258,7 @@ class Fit(Tabulated, Pytree):
             if key is None:
                 raise TypeError("The bootstrap needs a random key: pass key=jax.random.key(0).")
             fits = self.bootstrap(key, replicates=replicates)._estimate
-            limits = percentile_limits(self._problem, fits, measure, level)
+            limits = _uncertainty.percentile_limits(self._problem, fits, measure, level)
             limits = jnp.where(self._estimate.status <= Status.BOUNDARY, limits, jnp.nan)
         elif method == "profile":
             limits = self._profile(measure, level)
@@ -209,25 +266,46 @@ class Fit(Tabulated, Pytree):
             limits = self._wald(measure, level, domain)
         if measure is not None:
             return Interval(*limits.reshape(2, *self._shape_of(measure)))
-        lower, upper = map(self._by_parameter, limits)
+        lower, upper = map(self._problem.split, limits)
         intervals = {name: Interval(lower[name], upper[name]) for name in lower}
         return intervals[of] if isinstance(of, str) else intervals
 
     def bootstrap(self, key: Array, *, replicates: int = 1999) -> "Fit":
-        """Fits to `model.resample(key, data)`, as one batch along a first axis, without data."""
+        """Fit the model again to each of many data sets from `model.resample(key, data)`.
+
+        Args:
+            key: A JAX random key.
+            replicates: The number of data sets. Static under `jax.jit`.
+
+        Returns:
+            A batch of fits along a first axis of length `replicates`, without their data.
+            Those with no maximum stay in, so look at `status`.
+
+        Examples:
+            >>> import jax
+            >>> jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel import fit, lifetimes
+            >>> fitted = fit(lifetimes.Exponential, lifetimes.LifetimeData([1.0, 2.0, 3.0, 4.0]))
+            >>> fitted.bootstrap(jax.random.key(0), replicates=5).parameters["rate"].shape
+            (5,)
+        """
         self._require_single("bootstrap")
         if operator.index(replicates) < 1:
             raise ValueError(f"replicates is {replicates}: it must be at least 1.")
         data = self.data._with_room() if hasattr(self.data, "_with_room") else self.data
-        values = self._estimate.values
-        fits = refit(self._problem, data, values, key, int(replicates), self._optimizer)
-        batched = self._problem._with(values=fits.values)
-        return Fit(None, batched, fits, self._optimizer)
+        values, count = self._estimate.values, int(replicates)
+        fits = _uncertainty.refit(self._problem, data, values, key, count, self._optimizer)
+        return Fit(None, self._problem._with(values=fits.values), fits, self._optimizer)
 
-    def to_pandas(self, *, level: float | None = None) -> Any:
-        """A DataFrame of each parameter's estimate and standard error, by name.
+    def to_pandas(self, *, level: float | None = None) -> "pandas.DataFrame":
+        """The free parameters as a table. It needs pandas.
 
-        With a `level`, such as 0.95, it also has the `lower` and `upper` limits of `interval`.
+        Args:
+            level: A confidence level, such as 0.95, to add the limits of the profile `interval`.
+
+        Returns:
+            A DataFrame with a row for each number, named as in "rate" or "rates[0]". Its columns
+            are `estimate` and `standard_error`, and with a `level` also `lower` and `upper`.
         """
         pandas = optional("pandas", "to_pandas")
         names, columns = self._columns(level)
@@ -254,7 +332,7 @@ class Fit(Tabulated, Pytree):
             return [Table(line) for line in repr(self).splitlines()]
         return self._report(level=None, remark=not self._estimate.identified)
 
-    def _report(self, *, level: float | None, remark: Any) -> list[Table]:
+    def _report(self, *, level: float | None, remark: bool | Array) -> list[Table]:
         names, columns = self._columns(level)
         caption = (
             f"Fit of {type(self.model).__name__}: {self.status}, "
@@ -267,18 +345,18 @@ class Fit(Tabulated, Pytree):
 
     def _columns(self, level: float | None) -> tuple[list[str], dict[str, np.ndarray]]:
         """A row for each number: an array's entries are named as in "rates[0]"."""
-        found: dict[str, Any] = {"estimate": self.parameters.values()}
-        found["standard_error"] = self.standard_errors.values()
+        found = {"estimate": self.parameters, "standard_error": self.standard_errors}
         if level is not None:
-            limits = zip(*self.interval(level=level).values(), strict=True)
-            found |= zip(("lower", "upper"), limits, strict=True)
+            intervals = self.interval(level=level).items()
+            found["lower"] = {name: limits.lower for name, limits in intervals}
+            found["upper"] = {name: limits.upper for name, limits in intervals}
         names = [
             slot.name + str(list(index)) * bool(index)
             for slot in self._problem.slots
             for index in np.ndindex(slot.shape)
         ]
         return names, {
-            key: np.concatenate([np.asarray(value).ravel() for value in values])
+            key: np.concatenate([np.asarray(value).ravel() for value in values.values()])
             for key, values in found.items()
         }
 
@@ -288,45 +366,38 @@ class Fit(Tabulated, Pytree):
         They are normal on each parameter's log or logit scale; NaN unless the fit converged, and
         for a parameter that the data do not identify.
         """
-        return normal_draws(self._problem, self.data, self._spread(None), key, count)
+        found = self._delta_method(None)
+        return _uncertainty.normal_draws(self._problem, self.data, found, key, count)
 
-    def _penalised(self, price: Any) -> Any:
-        xp = arrays_for(self._estimate, price)
-        return price * xp.asarray(self.n_parameters) - 2 * xp.asarray(self.log_likelihood)
+    def _penalised(self, penalty: float | Array) -> Array:
+        xp = arrays_for(self._estimate, penalty)
+        return penalty * xp.asarray(self.n_parameters) - 2 * xp.asarray(self.log_likelihood)
 
-    def _spread(self, measure: Measure | None) -> Spread:
+    def _delta_method(self, measure: Measure | None) -> _uncertainty.Linearization:
         self._require_single("A standard error")
         self._require_smooth()
-        return spread(self._problem, self.data, self._estimate, measure)
+        return _uncertainty.delta_method(self._problem, self.data, self._estimate, measure)
 
-    def _profile(self, measure: Measure | None, level: Any) -> Array:
+    def _profile(self, measure: Measure | None, level: Array) -> Array:
         drop = normal_limit(level) ** 2 / 2
-        return profile_limits(self._problem, self.data, self._estimate, measure, drop)
+        return _uncertainty.profile_limits(self._problem, self.data, self._estimate, measure, drop)
 
-    def _wald(self, measure: Measure | None, level: Any, domain: Any) -> Array:
-        found, z = self._spread(measure), normal_limit(level)
+    def _wald(self, measure: Measure | None, level: Array, domain: object) -> Array:
+        found, z = self._delta_method(measure), normal_limit(level)
         if measure is not None:
             scale = as_domain(domain)
             estimate = scale.checked(found.estimate, "The measure")
-            return wald_limits(estimate, found.standard_error, z, scale)
-        values, errors = self.parameters, self._by_parameter(found.standard_error)
-        floors = self._problem.family._floors(self.data)
-        limits = [
-            floors.get(name, 0)
-            + wald_limits(values[name] - floors.get(name, 0), errors[name], z, scale).reshape(2, -1)
-            for name, _, _, scale, _ in self._problem.slots
-        ]
+            return _uncertainty.wald_limits(estimate, found.standard_error, z, scale)
+        values, errors = self.parameters, self._problem.split(found.standard_error)
+        floors, limits = self._problem.family._floors(self.data), []
+        for name, _, _, scale, _ in self._problem.slots:
+            floor = floors.get(name, 0)
+            above = _uncertainty.wald_limits(values[name] - floor, errors[name], z, scale)
+            limits.append(floor + above.reshape(2, -1))
         return jnp.concatenate(limits, axis=1)
 
-    def _by_parameter(self, vector: Any) -> dict[str, Array]:
-        parts, used = {}, 0
-        for slot in self._problem.slots:
-            size = math.prod(slot.shape)
-            parts[slot.name], used = vector[used : used + size].reshape(slot.shape), used + size
-        return parts
-
     def _shape_of(self, measure: Measure) -> tuple[int, ...]:
-        return measured.eval_shape(self._problem, self._estimate.values, measure).shape
+        return _uncertainty.measured.eval_shape(self._problem, self._estimate.values, measure).shape
 
     def _require_single(self, task: str) -> None:
         if self.data is None:
@@ -344,3 +415,55 @@ class Fit(Tabulated, Pytree):
     def _require_status(self, worst: Status, method: str) -> None:
         if isinstance(self.status, Status) and self.status > worst:
             raise ValueError(f'This fit ({self.status}) has no "{method}" interval. {self.message}')
+
+
+def _explain(problem: Problem, data: Data, estimate: Estimate) -> str:
+    status = Status(int(estimate.status))
+    if status == Status.CONVERGED and estimate.identified:
+        return AT_MAXIMUM
+    if status == Status.CONVERGED:
+        return (
+            "The maximum is not unique: the data do not identify the parameters whose standard "
+            "error is infinite. Hold some of them with fixed={...}."
+        )
+    if status == Status.NOT_CONVERGED:
+        return "The search stopped short of a maximum. Try another start=, or fix a parameter."
+    advice = problem.family._advice(data)
+    if status == Status.INVALID:
+        advice = advice or "Check the data and the model, or give start=."
+        return f"The log-likelihood is not finite at any start. {advice}"
+    trends = _trends(problem, data, estimate)
+    if status == Status.BOUNDARY:
+        free = problem.free(estimate.values)
+        ends = " and ".join(f"{name} = {brief(free[name])}" for name in trends)
+        return (
+            f"The maximum lies on the boundary{', at ' * bool(ends)}{ends}. "
+            "Standard errors do not apply there; profile intervals do."
+        )
+    course = " and ".join(f"{name} {trend}" for name, trend in trends.items())
+    return (
+        f"{advice}{' ' * bool(advice)}The likelihood keeps rising{' as ' * bool(course)}{course}: "
+        "the log-likelihood is its supremum, if that is finite, and the parameters are only a "
+        "point on the way."
+    )
+
+
+def _trends(problem: Problem, data: Data, estimate: Estimate) -> dict[str, str]:
+    """Which way each parameter that diverges is going."""
+    if estimate.point is None:
+        return {}
+    before, after = jax.device_get(_last_step(problem, data, estimate.point, estimate.heading))
+    floors, trends = problem.family._floors(data), {}
+    for slot in problem.slots:
+        old, new = (np.ravel(v[slot.name]) - floors.get(slot.name, 0) for v in (before, after))
+        room = np.minimum(np.abs(old), np.abs(slot.domain.upper - old))
+        moving = np.abs(new - old) > 0.02 * room
+        if moving.any():
+            trends[slot.name] = "grows" if (new > old)[moving][0] else "falls"
+    return trends
+
+
+@jax.jit
+def _last_step(problem: Problem, data: Data, point: Array, heading: Array) -> PyTree:
+    parameters = parameterization_of(problem, data).parameters
+    return problem.free(parameters(point - heading / 2)), problem.free(parameters(point))

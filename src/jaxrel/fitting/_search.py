@@ -1,177 +1,199 @@
-"""The search for the maximum, as one compiled and differentiable function."""
+"""The multi-start search for the maximum, as one compiled and differentiable function."""
 
-from typing import Any, NamedTuple
+import functools
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._numerics import FLAT, Ascent, Outcome, ascend, derivatives, principal_axes
+from jaxrel._types import PyTree
 from jaxrel.fitting._coordinates import Coordinates
-from jaxrel.fitting._model import Model, Parameterization
+from jaxrel.fitting._model import Data, Model, Parameterization
 from jaxrel.fitting._problem import Problem
 from jaxrel.fitting._status import Status
+
+if TYPE_CHECKING:
+    import optax
+
+Optimizer: TypeAlias = "optax.GradientTransformation | None"
 
 _NEWTON_ALONE = 10
 """Up to this many coordinates, Hessians cost less than L-BFGS and its line search."""
 _OPTAX_STEPS = 1000
+_MOST_ROUNDS = 3
+"""Of Newton's method from one start, each followed by a move to the canonical form."""
 _END_OF_LINE = 1000.0
 """A coordinate whose exponential is exactly 0 or ∞."""
 
 
 class Estimate(NamedTuple):
-    values: Any
-    log_likelihood: Any
-    status: Any
-    iterations: Any
-    n_parameters: Any
-    identified: Any = True
-    point: Any = None
-    """Where the search ended in the chart, before any move onto a boundary."""
-    heading: Any = None
+    """What a search found. `values` has the structure of `Problem.values`."""
+
+    values: PyTree
+    log_likelihood: Array
+    status: Array
+    iterations: Array
+    n_parameters: int | Array
+    identified: bool | Array = True
+    point: Array | None = None
+    """The coordinates of the maximum, or of a point just inside if it is on a boundary."""
+    heading: Array | None = None
+    """The direction in which the search diverged or met a boundary; else 0."""
 
 
-def parameterization_of(problem: Problem, data: Any) -> Parameterization:
+def parameterization_of(problem: Problem, data: Data) -> Parameterization:
     own = None if problem.is_customised else problem.family._parameterization(data)
-    return own or Coordinates(problem, data).chart()
+    return own or Coordinates(problem, data).parameterization()
 
 
 @jax.jit(static_argnums=2)
-def estimate(problem: Problem, data: Any, optimizer: Any) -> Estimate:
+def estimate(problem: Problem, data: Data, optimizer: Optimizer) -> Estimate:
+    """The best maximum over all starts, unless the family has a closed form `_estimate`."""
     if hasattr(problem.family, "_estimate"):
         return problem.family._estimate(data)
-    chart = parameterization_of(*lax.stop_gradient((problem, data)))
-    best = _best_ascent(chart, optimizer, ridges=problem.family is Model)
-    if chart.corner is not None:
-        best = _or_corner(chart, best)
-    status = status_of(best, chart)
-    point = best.point
-    if chart.usable is not None:
-        usable = chart.usable(point) | (status == Status.INVALID)
+    coordinates = parameterization_of(*lax.stop_gradient((problem, data)))
+    best = _best_ascent(coordinates, optimizer, ridges=problem.family is Model)
+    if coordinates.corner is not None:
+        best = _or_corner(coordinates, best)
+    statuses = [Status.CONVERGED, Status.NO_MAXIMUM, Status.NOT_CONVERGED, Status.INVALID]
+    status = jnp.array(statuses, jnp.int32)[best.outcome]
+    stands = coordinates.has_maximum | (status == Status.INVALID)
+    status = jnp.where(stands, status, Status.NO_MAXIMUM)
+    point, heading, inward = best.point, best.heading, None
+    if coordinates.usable is not None:
+        usable = coordinates.usable(point) | (status == Status.INVALID)
         point = jnp.where(usable, point, best.last_usable)
         status = jnp.where(usable, status, Status.NO_MAXIMUM)
-    ends = _closed_ends(chart, best)
+    ends = _closed_ends(coordinates, best)
     if ends is not None:
-        value = chart.log_likelihood(jnp.where(ends == 0, point, ends))
-        reached = jnp.any(ends != 0) & chart.has_maximum & (value >= best.value - 1e-7)
+        value = coordinates.log_likelihood(jnp.where(ends == 0, point, ends))
+        reached = jnp.any(ends != 0) & coordinates.has_maximum & (value >= best.value - 1e-7)
         status = jnp.where(reached, Status.BOUNDARY, status)
         ends = jnp.where(reached, ends, 0)
-    point, value = differentiable_maximum(point, best.value, status, problem, data)
-    chart = parameterization_of(problem, data)
-    final = point if ends is None else jnp.where(ends == 0, point, ends)
-    if chart.settle is not None:
-        final = chart.settle(final)
-        value = chart.log_likelihood(final)
-    return Estimate(
-        chart.parameters(final),
-        value,
-        status,
-        best.iterations,
-        problem.size,
-        ~best.flat,
-        point,
-        best.heading,
-    )
-
-
-def status_of(ascent: Ascent, chart: Parameterization) -> Array:
-    """What the end of an ascent means for the fit, boundaries aside."""
-    statuses = [Status.CONVERGED, Status.NO_MAXIMUM, Status.NOT_CONVERGED, Status.INVALID]
-    status = jnp.array(statuses, jnp.int32)[ascent.outcome]
-    return jnp.where(chart.has_maximum | (status == Status.INVALID), status, Status.NO_MAXIMUM)
-
-
-def differentiable_maximum(
-    point: Array, value: Array, status: Array, problem: Problem, data: Any
-) -> tuple[Array, Array]:
-    """The point and its value, NaN if invalid. Only a point that is a maximum has a derivative."""
+    if coordinates.finite_boundary is not None:
+        reached, inward = coordinates.finite_boundary(point)
+        status = jnp.where(reached & (status == Status.CONVERGED), Status.BOUNDARY, status)
+        inward *= status == Status.BOUNDARY
+    # An invalid fit is NaN, and only a point that is a maximum has a derivative.
     defined = jnp.where(status == Status.INVALID, jnp.nan, 1)
     attained = jnp.where(status <= Status.BOUNDARY, 1, jnp.nan)
-    return _attached(point * defined, value * defined, attained, problem, data)
+    point, value = _maximum(point * defined, best.value * defined, attained, problem, data)
+    coordinates = parameterization_of(problem, data)
+    final = point if ends is None else jnp.where(ends == 0, point, ends)
+    if coordinates.settle is not None:
+        final = coordinates.settle(final)
+        value = coordinates.log_likelihood(final)
+    if inward is not None:
+        point, heading = point + inward, heading - inward
+    values, counts = coordinates.parameters(final), (best.iterations, problem.size)
+    return Estimate(values, value, status, *counts, ~best.flat, point, heading)
 
 
-def _best_ascent(chart: Parameterization, optimizer: Any, ridges: bool) -> Ascent:
-    starts = jnp.asarray(chart.starts, float)
-    if chart.searches is not None and len(starts) > chart.searches:
-        values = lax.map(chart.log_likelihood, starts)
-        starts = starts[lax.top_k(jnp.where(values < jnp.inf, values, -jnp.inf), chart.searches)[1]]
-
-    def climb(start: Array) -> Ascent:
-        near = start
-        if optimizer is not None or len(start) > _NEWTON_ALONE:
-            near = _approach(chart, start, optimizer)
-        return ascend(chart.log_likelihood, near, origin=start, usable=chart.usable, ridges=ridges)
-
+def _best_ascent(coordinates: Parameterization, optimizer: Optimizer, ridges: bool) -> Ascent:
+    starts = jnp.asarray(coordinates.starts, float)
+    if coordinates.searches is not None and len(starts) > coordinates.searches:
+        values = lax.map(coordinates.log_likelihood, starts)
+        values = jnp.where(values < jnp.inf, values, -jnp.inf)
+        starts = starts[lax.top_k(values, coordinates.searches)[1]]
+    search = functools.partial(_local_search, coordinates, optimizer, ridges)
     if len(starts) == 1:
-        return climb(starts[0])
-    ascents = lax.map(climb, starts)
-    # Between equal heights, trust a peak over a runaway, and either over a search that stuck.
+        return search(starts[0])
+    ascents = lax.map(search, starts)
     peak = (ascents.outcome == Outcome.PEAK) & ~ascents.flat
-    score = ascents.value + 1e-8 * peak - 1e-6 * (ascents.outcome == Outcome.STUCK)
-    if chart.prefers_local:
-        closed = jax.vmap(lambda ascent: _closed_ends(chart, ascent))(ascents)
+    # Between equal values, trust a strict maximum over a divergent search, and either over one
+    # that stuck. On a finite boundary a parameter may drop out, so there a flat maximum counts too.
+    if coordinates.finite_boundary is None:
+        score = ascents.value + 1e-8 * peak - 1e-6 * (ascents.outcome == Outcome.STUCK)
+    else:
+        score = ascents.value + 1e-7 * (ascents.outcome == Outcome.PEAK) + 1e-7 * peak
+    if coordinates.prefers_local:
+        closed = jax.vmap(lambda ascent: _closed_ends(coordinates, ascent))(ascents)
         local = peak | jnp.any(closed != 0, axis=1)
         score = jnp.where(local | ~local.any(), score, -jnp.inf)
     best = jax.tree.map(lambda leaf: leaf[jnp.argmax(score)], ascents)
     return best._replace(iterations=ascents.iterations.sum())
 
 
-def _or_corner(chart: Parameterization, best: Ascent) -> Ascent:
-    point = jnp.asarray(chart.corner, float)
-    value = chart.log_likelihood(point)
+def _local_search(
+    coordinates: Parameterization, optimizer: Optimizer, ridges: bool, start: Array
+) -> Ascent:
+    newton = functools.partial(
+        ascend, coordinates.log_likelihood, origin=start, usable=coordinates.usable, ridges=ridges
+    )
+    if (canonical := coordinates.canonical) is None:
+        if optimizer is None and len(start) <= _NEWTON_ALONE:
+            return newton(start)
+        return newton(_run_optax(coordinates, start, optimizer))
+
+    # A local maximum in one form of a model may be none in its canonical form.
+    def once(state: tuple[Ascent, Array, Array]) -> tuple[Ascent, Array, Array]:
+        last, _, rounds = state
+        ascent = newton(last.point)
+        point, again = canonical(ascent.point)
+        ascent = ascent._replace(point=point, iterations=ascent.iterations + last.iterations)
+        return ascent, again & (ascent.outcome == Outcome.PEAK), rounds + 1
+
+    zero = jnp.zeros((), int)
+    first = Ascent(start, start[0], zero, start, zero > 0, start, zero), zero == 0, zero
+    return lax.while_loop(lambda state: state[1] & (state[2] < _MOST_ROUNDS), once, first)[0]
+
+
+def _or_corner(coordinates: Parameterization, best: Ascent) -> Ascent:
+    point = jnp.asarray(coordinates.corner, float)
+    value = coordinates.log_likelihood(point)
     corner = best._replace(
         point=point, value=value, outcome=jnp.array(Outcome.RUNAWAY), heading=-1.0 * (point < 0)
     )
     return jax.tree.map(lambda *pair: jnp.where(value >= best.value - 1e-7, *pair), corner, best)
 
 
-def _closed_ends(chart: Parameterization, ascent: Ascent) -> Array | None:
-    """±∞ in the coordinates that run away, if each of them runs to a valid model; else 0."""
-    if chart.closed_below is False and chart.closed_above is False:
+def _closed_ends(coordinates: Parameterization, ascent: Ascent) -> Array | None:
+    """±∞ in the coordinates that diverge, if each of them tends to a valid model; else 0."""
+    if coordinates.closed_below is False and coordinates.closed_above is False:
         return None
-    down = (ascent.heading < -0.1) & jnp.asarray(chart.closed_below)
-    up = (ascent.heading > 0.1) & jnp.asarray(chart.closed_above)
+    down = (ascent.heading < -0.1) & jnp.asarray(coordinates.closed_below)
+    up = (ascent.heading > 0.1) & jnp.asarray(coordinates.closed_above)
     allowed = jnp.all(down | up | (jnp.abs(ascent.heading) <= 0.1))
     return _END_OF_LINE * allowed * (1.0 * up - down)
 
 
-def _approach(chart: Parameterization, start: Array, optimizer: Any) -> Array:
+def _run_optax(coordinates: Parameterization, start: Array, optimizer: Optimizer) -> Array:
     """The best point that an optax optimiser visits, from which Newton's method finishes."""
     import optax  # It is slow to import, and small models never need it.
 
-    optimizer = optax.with_extra_args_support(optimizer or optax.lbfgs())
+    solver = optax.with_extra_args_support(optimizer or optax.lbfgs())
 
     def loss(u: Array) -> Array:
-        value = -chart.log_likelihood(u)
+        value = -coordinates.log_likelihood(u)
         return jnp.where(jnp.isfinite(value), value, jnp.inf)
 
-    def step(carry: Any) -> Any:
+    def step(carry: PyTree) -> PyTree:
         u, state, best, least, _, count = carry
         value, gradient = jax.value_and_grad(loss)(u)
-        update, state = optimizer.update(
-            gradient, state, u, value=value, grad=gradient, value_fn=loss
-        )
+        update, state = solver.update(gradient, state, u, value=value, grad=gradient, value_fn=loss)
         best, least = jnp.where(value < least, u, best), jnp.minimum(value, least)
         return u + update, state, best, least, jnp.max(jnp.abs(gradient)), count + 1
 
-    first = start, optimizer.init(start), start, jnp.inf, jnp.inf, 0
+    first = start, solver.init(start), start, jnp.inf, jnp.inf, 0
     return lax.while_loop(lambda c: (c[4] > 1e-3) & (c[5] < _OPTAX_STEPS), step, first)[2]
 
 
 @jax.custom_jvp
-def _attached(
-    point: Array, value: Array, attained: Array, problem: Problem, data: Any
+def _maximum(
+    point: Array, value: Array, attained: Array, problem: Problem, data: Data
 ) -> tuple[Array, Array]:
     """The maximum as a function of the data, by the implicit function theorem."""
     return point, value
 
 
-@_attached.defjvp
-def _attached_jvp(primals: Any, tangents: Any) -> Any:
-    point, value = _attached(*primals)
+@_maximum.defjvp
+def _maximum_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
+    point, value = _maximum(*primals)
     attained, inputs = primals[2], tuple(primals[3:])
 
-    def at_point(problem: Problem, data: Any) -> tuple[Array, Array]:
+    def at_point(problem: Problem, data: Data) -> tuple[Array, Array]:
         return jax.value_and_grad(parameterization_of(problem, data).log_likelihood)(point)
 
     d_value, d_gradient = jax.jvp(at_point, inputs, tuple(tangents[3:]))[1]

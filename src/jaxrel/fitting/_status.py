@@ -4,7 +4,15 @@ import enum
 
 
 class Status(enum.IntEnum):
-    """The outcome of a fit. Under `jit` or `vmap` it is an array of these integers."""
+    """The outcome of a fit. Under `jit` or `vmap` it is an array of these integers.
+
+    Examples:
+        The statuses up to `BOUNDARY` are those with a maximum.
+
+        >>> from jaxrel import Status
+        >>> print(Status.NO_MAXIMUM, Status.NO_MAXIMUM <= Status.BOUNDARY)
+        no maximum False
+    """
 
     CONVERGED = 0
     """A maximum inside the range of the parameters."""

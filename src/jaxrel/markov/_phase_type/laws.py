@@ -1,27 +1,23 @@
-"""Acyclic phase-type laws in a canonical form, which data can identify.
-
-Every acyclic law of n phases is a Coxian law whose rates fall from each phase to the next.
-
-Phase-type distributions: the time that a small Markov chain takes to end.
-"""
+"""Phase-type distributions, and their Coxian canonical form, which data can identify."""
 
 import functools
 import math
 import operator
-from typing import Any, ClassVar, Self
+from typing import ClassVar, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrel import _checks
 from jaxrel._checks import as_real, is_traced, nan_unless, require_shape
 from jaxrel._display import model_html
-from jaxrel._numerics import arrays_for, gth
+from jaxrel._numerics import Scaled, arrays_for, expm, gth
 from jaxrel._precision import real_dtype
-from jaxrel.fitting import Estimate, Parameterization, Positive, Probability, brief, pose
+from jaxrel._types import AnyArray, Numbers
+from jaxrel.fitting import Parameterization, Positive, Probability, brief
 from jaxrel.lifetimes import Lifetime, LifetimeData
 from jaxrel.markov._base import (
     MAX_DENSE_STATES,
@@ -30,39 +26,74 @@ from jaxrel.markov._base import (
     has_way_out,
     off_diagonal,
     require_single,
+    require_small,
     require_way_out,
     square_matrix,
     without_diagonal,
 )
-from jaxrel.markov._phase_type import coxian_search, durations
+from jaxrel.markov._phase_type import coxian_coordinates
 
+_MAX_PHASES = 10
+"""Of a free fit."""
+_ONE_FOR_EACH_LINK = "one for each phase but the last"
 _HOW_TO_FIT = (
     "fit PhaseType.with_phases(3), or a function that builds the law from a few parameters."
 )
 
 
+class _Phases(NamedTuple):
+    """A law as plain arrays, in the order that the kernels take."""
+
+    rates: Array  # (n, n), with a diagonal of 0
+    exits: Array  # (n,)
+    start: Array  # (n,)
+
+    def is_beyond(self, t: Array) -> Array:
+        """Whether a time is too late for floats to count the jumps before it."""
+        uniformization_rate = (self.rates.sum(1) + self.exits).max()
+        return t * uniformization_rate > np.finfo(t.dtype).max * np.finfo(t.dtype).eps
+
+
 class PhaseType(Lifetime):
     """The time until a Markov chain leaves its phases: P(T > t) = start · exp(tG) · 1.
 
+    It has every measure of a `lifetimes.Lifetime`. To estimate one, see `with_phases`.
+
     Args:
-        start: the probability of starting in each phase, shape (n,).
-        transitions: the rates between phases, shape (n, n), per unit of time.
-        exits: the rate of ending from each phase, shape (n,). Without it, `transitions` is the
+        start: The probability of starting in each phase, shape (n,).
+        transitions: The rates between phases, shape (n, n), per unit of time.
+        exits: The rate of ending from each phase, shape (n,). Without it, `transitions` is the
             sub-generator G, and the exits are what its rows lack to sum to 0.
 
-    It has every measure of a `lifetimes.Lifetime`. To estimate one, see `with_phases`.
+    Raises:
+        ValueError: If a rate is negative, `start` is no distribution, or a phase has no path to
+            an exit. Traced values that are invalid give NaN measures instead.
+
+    Examples:
+        Two phases in series, of rates 1 and 2, have R(t) = 2·exp(−t) − exp(−2t).
+
+        >>> import jax
+        >>> jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.markov import PhaseType
+        >>> law = PhaseType([1, 0], [[-1, 1], [0, -2]])
+        >>> print(f"{law.reliability(1.0):.3f} {law.mean():.3f}")
+        0.600 1.500
+
+    References:
+        M. F. Neuts (1981). Matrix-Geometric Solutions in Stochastic Models: An Algorithmic
+        Approach. Johns Hopkins University Press.
     """
 
     start: Array
     transitions: Array
     exits: Array
 
-    def __init__(self, start: Any, transitions: Any, exits: Any = None) -> None:
+    def __init__(self, start: Numbers, transitions: Numbers, exits: Numbers | None = None) -> None:
         transitions = square_matrix(transitions, "transitions", "phase")
         start = as_real(start, "start")
         exits = _exits_of(transitions) if exits is None else as_real(exits, "exits")
         for name, vector in (("start", start), ("exits", exits)):
-            _checks.require_shape(vector, transitions.shape[:1], name, "one entry for each phase")
+            require_shape(vector, transitions.shape[:1], name, "one entry for each phase")
         _checks.require_distribution(start, "start")
         _checks.require_rates(exits, "exits")
         transitions = without_diagonal(transitions, "transitions", exits)
@@ -73,42 +104,121 @@ class PhaseType(Lifetime):
 
     @classmethod
     def exponential(cls, rate: ArrayLike) -> Self:
-        """One phase, with mean 1 / rate."""
+        """The exponential distribution, as one phase: R(t) = exp(−rate · t).
+
+        Args:
+            rate: One number above 0, per unit of time.
+
+        Returns:
+            A law with mean 1 / rate.
+
+        Examples:
+            >>> import jax
+            >>> jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel.markov import PhaseType
+            >>> PhaseType.exponential(0.5)
+            PhaseType(phases=1)
+        """
         return cls.erlang(1, rate)
 
     @classmethod
     def erlang(cls, phases: int, rate: ArrayLike) -> Self:
-        """`phases` phases in a row, each left at `rate`: the mean is phases / rate."""
+        """The Erlang distribution: phases in series, each left at the same rate.
+
+        Args:
+            phases: The number of phases. Static under `jax.jit`.
+            rate: One number above 0, per unit of time.
+
+        Returns:
+            A law with mean phases / rate and variance phases / rate².
+
+        Examples:
+            >>> import jax
+            >>> jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel.markov import PhaseType
+            >>> law = PhaseType.erlang(2, 4.0)
+            >>> print(f"{law.mean():.3f} {law.variance():.3f}")
+            0.500 0.125
+        """
         phases, rate = _phase_count(phases), _positive_number(rate, "rate")
         return cls.coxian(rate * np.ones(phases), np.ones(phases - 1))
 
     @classmethod
-    def hyperexponential(cls, probabilities: Any, rates: Any) -> Self:
-        """An exponential time whose rate is `rates[i]` with probability `probabilities[i]`."""
+    def hyperexponential(cls, probabilities: Numbers, rates: Numbers) -> Self:
+        """A mixture of exponential distributions: R(t) = Σ pᵢ · exp(−λᵢt).
+
+        Args:
+            probabilities: The pᵢ, shape (n,). They sum to 1.
+            rates: The λᵢ, shape (n,), above 0 and per unit of time.
+
+        Returns:
+            A law of n phases in parallel.
+
+        Examples:
+            >>> import jax
+            >>> jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel.markov import PhaseType
+            >>> law = PhaseType.hyperexponential([0.5, 0.5], [1.0, 0.5])
+            >>> print(f"{law.mean():.3f} {law.variance():.3f}")
+            1.500 2.750
+        """
         rates, probabilities = _rate_vector(rates), as_real(probabilities, "probabilities")
-        _checks.require_shape(probabilities, rates.shape, "probabilities", "one for each rate")
+        require_shape(probabilities, rates.shape, "probabilities", "one for each rate")
         _checks.require_distribution(probabilities, "probabilities")
         return cls(probabilities, np.zeros((len(rates), len(rates))), rates)
 
     @classmethod
-    def coxian(cls, rates: Any, continuations: Any) -> Self:
-        """Phases in a row: phase i is left at `rates[i]`, for the next one with probability
-        `continuations[i]`, and otherwise for the end. Shapes: (n,) and (n − 1,)."""
+    def coxian(cls, rates: Numbers, continuations: Numbers) -> Self:
+        """The Coxian distribution: phases in series, after each of which it may end.
+
+        Args:
+            rates: The rate at which each phase is left, shape (n,), per unit of time.
+            continuations: The probability of going on from each phase but the last to the next,
+                shape (n − 1,).
+
+        Returns:
+            A law that starts in the first of n phases.
+
+        Examples:
+            >>> import jax
+            >>> jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel.markov import PhaseType
+            >>> law = PhaseType.coxian([2.0, 1.0], [0.5])
+            >>> print(f"{law.mean():.3f} {law.variance():.3f}")
+            1.000 1.000
+        """
         rates, onward = _rate_vector(rates), as_real(continuations, "continuations")
-        _checks.require_shape(
-            onward, (len(rates) - 1,), "continuations", "one for each phase but the last"
-        )
+        require_shape(onward, (len(rates) - 1,), "continuations", _ONE_FOR_EACH_LINK)
         _checks.require_probabilities(onward, "continuations")
-        return cls._in_a_row(np.eye(len(rates))[0], rates, onward)
+        transitions, exits, start = _in_series(rates, onward, 1 - onward)
+        return cls(start, transitions, exits)
 
     @classmethod
     def from_moments(cls, mean: ArrayLike, cv: ArrayLike, *, phases: int | None = None) -> Self:
-        """The simplest distribution with this mean and coefficient of variation (σ / mean).
+        """A distribution of few phases that matches the first two moments.
 
         Below cv = 1 it mixes two Erlang laws of k − 1 and k phases, k = ⌈1/cv²⌉. From 1 on it is
         the Coxian law with rates 2/mean and 1/(mean·cv²).
 
-        A traced `cv` cannot set the size of arrays, so it needs `phases`, at least 2 and 1/cv².
+        Args:
+            mean: One number above 0, in units of time.
+            cv: The coefficient of variation, σ / mean: one number above 0.
+            phases: The number of phases, at least 2 and 1/cv². By default, the least such. A
+                traced `cv` cannot set the size of arrays, so it needs this.
+
+        Returns:
+            A law with this mean and the variance (mean · cv)².
+
+        Examples:
+            >>> import jax
+            >>> jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel.markov import PhaseType
+            >>> law = PhaseType.from_moments(3.0, cv=2.0)
+            >>> print(f"{law.mean():.3f} {law.variance():.3f}")
+            3.000 36.000
+
+        References:
+            H. C. Tijms (1994). Stochastic Models: An Algorithmic Approach. Wiley.
         """
         mean, cv = _positive_number(mean, "mean"), _positive_number(cv, "cv")
         xp, square = arrays_for(mean, cv), cv**2
@@ -128,22 +238,37 @@ class PhaseType(Lifetime):
         wide = xp.where(place == phases - 1, 1 / square, 2)
         rates = xp.where(narrow, needed - skip, wide) / mean
         onward = xp.where(narrow | (place[:-1] < phases - 2), 1, 0.5 / square)
-        return cls._in_a_row(start, rates, onward)
+        return cls(start, *_in_series(rates, onward, 1 - onward)[:2])
 
     @staticmethod
     def with_phases(phases: int) -> type["PhaseType"]:
         """The family of all acyclic laws with this many phases, for `jaxrel.fit`.
 
-        Its parameters are the `rates` and `continuations` of `coxian`. With the rates in falling
-        order, as the fit gives them, no two sets describe the same law of that many phases.
+        Each is a Coxian law whose rates fall from one phase to the next. In that canonical form,
+        which the fit gives, no two sets of parameters describe the same law of that many phases.
+
+        Args:
+            phases: From 1 to 10.
+
+        Returns:
+            A subclass of `PhaseType` whose parameters are the `rates` and `continuations` of
+            `coxian`.
+
+        Examples:
+            One phase is the exponential law. More are fitted alike, and take longer to compile.
+
+            >>> import jax
+            >>> jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel import fit, lifetimes, markov
+            >>> durations = lifetimes.LifetimeData([1.0, 2.0, 3.0, 4.0])
+            >>> fit(markov.PhaseType.with_phases(1), durations).model
+            PhaseType.coxian([0.4], [])
+
+        References:
+            A. Cumani (1982). On the canonical representation of homogeneous Markov processes
+            modelling failure-time distributions. Microelectronics Reliability 22(3), 583–602.
         """
-
-        return family(_phase_count(phases))
-
-    @classmethod
-    def _in_a_row(cls, start: Any, rates: Any, onward: Any) -> Self:
-        xp = arrays_for(rates, onward)
-        return cls(start, xp.diag(rates[:-1] * onward, 1), rates * xp.append(1 - onward, 1))
+        return _family(_phase_count(phases))
 
     @property
     def phases(self) -> int:
@@ -151,15 +276,39 @@ class PhaseType(Lifetime):
         return self.exits.shape[-1]
 
     def mean(self) -> Array:
-        """E[T] = start · (−G)⁻¹ · 1, in units of time."""
+        """E[T] = start · (−G)⁻¹ · 1, by GTH elimination. The same as `mttf`.
+
+        Returns:
+            One number, in units of time.
+        """
         return _moments(self)[0]
 
     def variance(self) -> Array:
-        """Var[T] = 2 · start · G⁻² · 1 − E[T]², in squared units of time."""
+        """Var[T] = 2 · start · G⁻² · 1 − E[T]².
+
+        Returns:
+            One number, in squared units of time.
+
+        Examples:
+            >>> import jax
+            >>> jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel.markov import PhaseType
+            >>> print(f"{PhaseType.erlang(2, 4.0).variance():.3f}")
+            0.125
+        """
         return _moments(self)[1]
 
     def log_likelihood(self, data: LifetimeData) -> Array:
-        """Σ log f(failure) + Σ log R(censored) + Σ log P(lower < T ≤ upper)."""
+        """Σ log f(failure) + Σ log R(censored) + Σ log P(lower < T ≤ upper).
+
+        The density is f(t) = start · exp(tG) · exits.
+
+        Args:
+            data: Durations, in the unit of time of the rates.
+
+        Returns:
+            One number, differentiable in the rates and in `start`.
+        """
         self._check_data(data)
         return _log_likelihood(self, data)
 
@@ -170,7 +319,7 @@ class PhaseType(Lifetime):
         rates = {"onward_rate": self.transitions.sum(-1), "exit_rate": self.exits}
         return model_html(self, "phase", range(1, self.phases + 1), start=self.start, **rates)
 
-    def _chain(self) -> durations.Phases:
+    def _chain(self) -> _Phases:
         """The arrays, under a trace. Invalid values turn them to NaN."""
         require_single(self)
         start, exits = (jnp.asarray(x, real_dtype()) for x in (self.start, self.exits))
@@ -181,84 +330,30 @@ class PhaseType(Lifetime):
             _checks.is_distribution(start),
             has_way_out(rates, exits),
         )
-        return durations.Phases(*(nan_unless(x, ok) for x in (rates, exits, start / total)))
+        return _Phases(*(nan_unless(x, ok) for x in (rates, exits, start / total)))
 
     def _cumulative_hazard(self, t: Array) -> Array:
-        return durations.cumulative_hazard(self._chain(), t)
+        phases = self._chain()
+        beyond = phases.is_beyond(t)
+        return jnp.where(beyond, jnp.inf, 0 - expm.log_survival(*phases, jnp.where(beyond, 0, t)))
 
     def _hazard(self, t: Array) -> Array:
-        return durations.hazard(self._chain(), t)
+        phases = self._chain()
+        beyond = phases.is_beyond(t)
+        rates = expm.hazard(*phases, jnp.where(beyond, 0, t))
+        limit = lax.cond(beyond.any(), expm.decay_rate, lambda *_: phases.exits[0], *phases)
+        return jnp.where(beyond, limit, rates)
 
     def _mean(self) -> Array:
-        return self.mean()
+        return _moments(self)[0]
 
     @classmethod
-    def _template(cls) -> Any:
+    def _template(cls) -> Self:
         raise TypeError(f"Choose the number of phases: {_HOW_TO_FIT}")
 
     @classmethod
     def _check_free(cls, names: list[str]) -> None:
         raise ValueError(f"No data identify all the entries of a PhaseType. Instead, {_HOW_TO_FIT}")
-
-
-@jax.jit
-def _log_likelihood(delay: PhaseType, data: LifetimeData) -> Array:
-    return durations.log_likelihood(delay._chain(), data)
-
-
-@jax.jit
-def _moments(delay: PhaseType) -> tuple[Array, Array]:
-    rates, exits, start = delay._chain()
-    steps = gth.eliminate(gth.with_sink(rates, exits))
-    times, _ = gth.occupancy(steps, jnp.pad(start, (0, 1)))
-    mean = times.sum()
-    return mean, 2 * gth.occupancy(steps, times)[0].sum() - mean**2
-
-
-def _constant(value: Any) -> Any:
-    return jax.lax.stop_gradient(value) if is_traced(value) else value
-
-
-def _exits_of(generator: Any) -> Any:
-    xp = arrays_for(generator)
-    exits = -generator.sum(1)
-    # A row that sums to 0 on paper leaves a rounding error of either sign.
-    noise = 4 * np.finfo(generator.dtype).eps * abs(xp.diag(generator))
-    exits = xp.where(abs(exits) <= noise, exits - _constant(exits), exits)
-    _checks.require(
-        exits >= 0,
-        -exits,
-        lambda i: f"The sum of row {i} of transitions",
-        "the rows of a sub-generator sum to at most 0. Fill in its diagonal, or give exits.",
-    )
-    return exits
-
-
-def _positive_number(value: Any, name: str) -> Any:
-    number = as_number(value, name)
-    _checks.require_positive(number, name)
-    return number
-
-
-def _rate_vector(value: Any) -> Any:
-    rates = as_real(value, "rates")
-    length = max(rates.shape[-1:] or (1,), (1,))
-    _checks.require_shape(rates, length, "rates", "one rate for each phase")
-    _checks.require_positive(rates, "rates")
-    return rates
-
-
-def _phase_count(phases: Any) -> int:
-    try:
-        count = operator.index(phases)
-    except TypeError:
-        raise TypeError(f"phases must be a concrete whole number, not {phases!r}.") from None
-    if not 1 <= count <= MAX_DENSE_STATES:
-        raise ValueError(f"A delay takes 1 to {MAX_DENSE_STATES:,} phases; this needs {count:,}.")
-    return count
-
-
-MAX_PHASES = 10
 
 
 class Coxian(PhaseType):
@@ -268,20 +363,20 @@ class Coxian(PhaseType):
     continuations: Probability
 
     # Derived here, so they are no fields.
-    start: ClassVar[Any] = property(lambda self: _arrays(self)[2])  # type: ignore[misc]
-    transitions: ClassVar[Any] = property(lambda self: _arrays(self)[0])  # type: ignore[misc]
-    exits: ClassVar[Any] = property(lambda self: _arrays(self)[1])  # type: ignore[misc]
+    start: ClassVar[Array] = property(lambda self: _arrays(self).start)  # type: ignore
+    transitions: ClassVar[Array] = property(lambda self: _arrays(self).rates)  # type: ignore
+    exits: ClassVar[Array] = property(lambda self: _arrays(self).exits)  # type: ignore
     _size: ClassVar[int]
 
     def __repr__(self) -> str:
         onward = [] if self.continuations is None else self.continuations
         return f"PhaseType.coxian({brief(self.rates)}, {brief(onward)})"
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _restored, (self._size, self.rates, self.continuations)
 
     @classmethod
-    def _template(cls) -> Any:
+    def _template(cls) -> "Coxian":
         return _restored(cls._size, np.ones(cls._size), np.ones(cls._size - 1))
 
     @classmethod
@@ -296,23 +391,25 @@ class Coxian(PhaseType):
         unit = data._time_scale()
 
         def law(u: Array) -> Coxian:
-            return _restored(cls._size, *coxian_search.parameters(u, unit))
+            return _restored(cls._size, *coxian_coordinates.parameters(u, unit))
 
         def log_likelihood(u: Array) -> Array:
-            phases = _in_a_row(*coxian_search.arrays(u, unit))
-            return durations.log_likelihood(durations.Phases(*phases), data)
+            return _log_likelihood_of(_in_series(*coxian_coordinates.arrays(u, unit)), data)
 
         # A first phase that shrinks onto a duration of 0 has a density without bound.
         failures = data._failures
         at_zero = failures is not None and jnp.any((failures.times == 0) & (failures.counts > 0))
         bounded = cls._size == 1 or jnp.logical_not(at_zero)
         times = jnp.concatenate([group.times.ravel() for group in data._groups()])
-        starts = coxian_search.starts(cls._size, jnp.where(times > 0, times, unit).min() / unit)
-        return Parameterization(starts, law, log_likelihood, has_maximum=bounded)
-
-    @classmethod
-    def _estimate(cls, data: LifetimeData) -> Estimate:
-        return coxian_search.estimate(pose(cls, None, None, None), data)
+        shortest = jnp.where(times > 0, times, unit).min() / unit
+        return Parameterization(
+            coxian_coordinates.starts(cls._size, shortest),
+            law,
+            log_likelihood,
+            has_maximum=bounded,
+            canonical=coxian_coordinates.canonical,
+            finite_boundary=coxian_coordinates.finite_boundary,
+        )
 
     @classmethod
     def _advice(cls, data: LifetimeData) -> str:
@@ -322,28 +419,105 @@ class Coxian(PhaseType):
 
 
 @functools.cache
-def family(phases: int) -> type[Coxian]:
-    if phases > MAX_PHASES:
+def _family(phases: int) -> type[Coxian]:
+    if phases > _MAX_PHASES:
         raise ValueError(
-            f"{phases:,} phases are past the limit of {MAX_PHASES} for a free fit. For a narrow "
+            f"{phases:,} phases are past the limit of {_MAX_PHASES} for a free fit. For a narrow "
             "law, fit a function such as lambda rate: PhaseType.erlang(phases, rate)."
         )
     return type("PhaseType", (Coxian,), {"_size": phases, "__module__": __name__})
 
 
-def _restored(size: int, rates: Any, continuations: Any) -> Coxian:
-    return family(size)._unchecked(rates=rates, continuations=continuations if size > 1 else None)
+def _restored(size: int, rates: AnyArray, continuations: AnyArray | None) -> Coxian:
+    return _family(size)._unchecked(rates=rates, continuations=continuations if size > 1 else None)
 
 
-def _arrays(law: Coxian) -> tuple[Any, Any, Any]:
+def _arrays(law: Coxian) -> _Phases:
     onward = np.zeros(0) if law.continuations is None else law.continuations
     rates, onward = as_real(law.rates, "rates"), as_real(onward, "continuations")
     require_shape(rates, (law._size,), "rates", "one rate for each phase")
-    require_shape(onward, (law._size - 1,), "continuations", "one for each phase but the last")
-    return _in_a_row(rates, onward, 1 - onward)
+    require_shape(onward, (law._size - 1,), "continuations", _ONE_FOR_EACH_LINK)
+    return _in_series(rates, onward, 1 - onward)
 
 
-def _in_a_row(rates: Any, onward: Any, ending: Any) -> tuple[Any, Any, Any]:
+def _in_series(rates: Array, onward: Array, ending: Array) -> _Phases:
+    """A Coxian law. `ending` is 1 − `onward`, which the caller may know without subtracting."""
     xp, size = arrays_for(rates, onward), len(rates)
     moves = np.eye(size, k=1) * (rates * xp.append(onward, 0))[:, None]
-    return moves, rates * xp.append(ending, 1), np.eye(size)[0]
+    return _Phases(moves, rates * xp.append(ending, 1), cast(Array, np.eye(size)[0]))
+
+
+@jax.jit
+def _log_likelihood(delay: PhaseType, data: LifetimeData) -> Array:
+    return _log_likelihood_of(delay._chain(), data)
+
+
+def _log_likelihood_of(phases: _Phases, data: LifetimeData) -> Array:
+    """A unit lasts until some time, and then ends at once, at any time, or within a span."""
+    require_small(len(phases.exits))
+    groups = data._groups()
+    ends = [group.times.reshape(len(group.counts), -1) for group in groups]
+    table = expm.tabulate(phases.rates, phases.exits, jnp.stack([x.max() for x in ends]).max())
+    rows = table.rows(phases.start, jnp.concatenate([x[:, 0] for x in ends]))
+
+    def ending(group: object, times: Array) -> Array:
+        if group is data._intervals:
+            return table.leaked(times[:, 1] - times[:, 0])
+        column = phases.exits if group is data._failures else jnp.ones_like(phases.exits)
+        return jnp.tile(column[:, None], (1, len(times)))
+
+    masses = (rows.mantissa * jnp.concatenate(list(map(ending, groups, ends)), 1)).sum(0)
+    counts = jnp.concatenate([group.counts for group in groups])
+    return jnp.sum(counts * Scaled(jnp.where(counts == 0, 1, masses), rows.exponent).log())
+
+
+@jax.jit
+def _moments(delay: PhaseType) -> tuple[Array, Array]:
+    rates, exits, start = delay._chain()
+    steps = gth.eliminate(gth.with_sink(rates, exits))
+    times, _ = gth.occupancy(steps, jnp.pad(start, (0, 1)))
+    mean = times.sum()
+    return mean, 2 * gth.occupancy(steps, times)[0].sum() - mean**2
+
+
+def _constant(value: Array) -> Array:
+    return lax.stop_gradient(value) if is_traced(value) else value
+
+
+def _exits_of(generator: Array) -> Array:
+    xp = arrays_for(generator)
+    exits = -generator.sum(1)
+    # A row that sums to 0 on paper leaves a rounding error of either sign.
+    noise = 4 * np.finfo(generator.dtype).eps * abs(xp.diag(generator))
+    exits = xp.where(abs(exits) <= noise, exits - _constant(exits), exits)
+    _checks.require(
+        exits >= 0,
+        -exits,
+        lambda i: f"The sum of row {i} of transitions",
+        "the rows of a sub-generator sum to at most 0. Fill in its diagonal, or give exits.",
+    )
+    return exits
+
+
+def _positive_number(value: object, name: str) -> Array:
+    number = as_number(value, name)
+    _checks.require_positive(number, name)
+    return number
+
+
+def _rate_vector(value: object) -> Array:
+    rates = as_real(value, "rates")
+    length = max(rates.shape[-1:] or (1,), (1,))
+    require_shape(rates, length, "rates", "one rate for each phase")
+    _checks.require_positive(rates, "rates")
+    return rates
+
+
+def _phase_count(phases: int) -> int:
+    try:
+        count = operator.index(phases)
+    except TypeError:
+        raise TypeError(f"phases must be a concrete whole number, not {phases!r}.") from None
+    if not 1 <= count <= MAX_DENSE_STATES:
+        raise ValueError(f"A delay takes 1 to {MAX_DENSE_STATES:,} phases; this needs {count:,}.")
+    return count

@@ -1,33 +1,19 @@
-"""The search for the most likely Coxian law.
+"""The coordinates in which a Coxian law is fitted, with their starts and their canonical form.
 
-Its maximum usually lies on a boundary, at equal rates or at a continuation of 1. The coordinates
-fold there, so that such a maximum is an ordinary peak, which Newton's method reaches in a few
-steps. They are the log of the mean, the log of each rate over the next, and for each continuation
-the angle whose squared cosine it is. The rates are put in order afterwards.
+They are the log of the mean, the log of each rate over the next, and for each continuation the
+angle whose squared cosine it is. The maximum usually lies on a boundary, at equal rates or at a
+continuation of 1. The search may cross those, so that such a maximum is an ordinary stationary
+point, which Newton's method reaches in a few steps. The rates are put in order afterwards.
 """
 
-from typing import Any
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._numerics import Ascent, Outcome, ascend
-from jaxrel.fitting import (
-    Estimate,
-    Problem,
-    Status,
-    differentiable_maximum,
-    parameterization_of,
-    status_of,
-)
-
-_ON_FOLD = 1e-5
-"""A coordinate this close to a fold is on it: Newton's method stops at steps of this length."""
-_WAY_IN = 1e-3
-"""The step by which a profile interval leaves a fold."""
-_ROUNDS = 3
+_ON_BOUNDARY = 1e-5
+"""A coordinate this close to a boundary is on it: Newton's method stops at steps of this length."""
+_STEP_INWARDS = 1e-3
+"""The step by which a profile interval leaves a boundary."""
 
 
 def arrays(u: Array, unit: Array) -> tuple[Array, Array, Array]:
@@ -41,9 +27,11 @@ def arrays(u: Array, unit: Array) -> tuple[Array, Array, Array]:
 def parameters(u: Array, unit: Array) -> tuple[Array, Array]:
     """The rates and the continuations, with those on a boundary exactly there."""
     log_mean, ratios, angles = _parts(u)
-    ratios = jnp.where(abs(ratios) < _ON_FOLD, 0, ratios)
+    ratios = jnp.where(abs(ratios) < _ON_BOUNDARY, 0, ratios)
     rates, onward, ending = arrays(jnp.concatenate([log_mean, ratios, angles]), unit)
-    return rates, jnp.where(ending < _ON_FOLD**2, 1, jnp.where(onward < _ON_FOLD**2, 0, onward))
+    return rates, jnp.where(
+        ending < _ON_BOUNDARY**2, 1, jnp.where(onward < _ON_BOUNDARY**2, 0, onward)
+    )
 
 
 def starts(size: int, shortest: Array) -> Array:
@@ -52,7 +40,12 @@ def starts(size: int, shortest: Array) -> Array:
     The last has a first phase as brief as the `shortest` duration, in units of the mean.
     """
     link = np.arange(size - 1)
-    shapes: list[Any] = [(0.3, 0.9), (1.3, 0.7), (0.3, 0.5), (2.0, 0.3)]
+    shapes: list[tuple[float | np.ndarray, float | np.ndarray]] = [
+        (0.3, 0.9),
+        (1.3, 0.7),
+        (0.3, 0.5),
+        (2.0, 0.3),
+    ]
     shapes += [(np.where(link == k, 2, 0.3), np.where(link == k, 0.4, 0.9)) for k in link]
     shapes += [(np.where(link == 0, 3.5, 0.5), np.where(link == 0, 0.95, 0.7))]
     shapes += [(np.where(link == size - 2, 1.5, 0.7), np.where(link == size - 2, 0.05, 0.7))]
@@ -64,43 +57,17 @@ def starts(size: int, shortest: Array) -> Array:
     return jnp.vstack([distinct, jnp.asarray(brief).at[1].set(-jnp.log(shortest * size))])
 
 
-def estimate(problem: Problem, data: Any) -> Estimate:
-    chart = parameterization_of(*lax.stop_gradient((problem, data)))
-    ascents = lax.map(lambda start: _climb(chart.log_likelihood, start), jnp.asarray(chart.starts))
-    peak = ascents.outcome == Outcome.PEAK
-    score = ascents.value + 1e-7 * peak + 1e-7 * (peak & ~ascents.flat)
-    best = jax.tree.map(lambda leaf: leaf[jnp.argmax(score)], ascents)
-    _, ratios, angles = _parts(best.point)
-    inward = 1.0 * (angles < _ON_FOLD) - (angles > np.pi / 2 - _ON_FOLD)
-    folded = jnp.any(inward != 0) | jnp.any(ratios < _ON_FOLD)
-    status = status_of(best, chart)
-    status = jnp.where(folded & (status == Status.CONVERGED), Status.BOUNDARY, status)
-    point, value = differentiable_maximum(best.point, best.value, status, problem, data)
-    inward = _WAY_IN * jnp.pad(inward, (len(inward) + 1, 0)) * (status == Status.BOUNDARY)
-    law = parameterization_of(problem, data).parameters(point)
-    counts = ascents.iterations.sum(), problem.size
-    return Estimate(law, value, status, *counts, ~best.flat, point + inward, best.heading - inward)
+def finite_boundary(u: Array) -> tuple[Array, Array]:
+    """Whether two rates are equal or a continuation is 0 or 1, and a step off the latter."""
+    _, ratios, angles = _parts(u)
+    inward = 1.0 * (angles < _ON_BOUNDARY) - (angles > np.pi / 2 - _ON_BOUNDARY)
+    reached = jnp.any(inward != 0) | jnp.any(ratios < _ON_BOUNDARY)
+    return reached, _STEP_INWARDS * jnp.pad(inward, (len(inward) + 1, 0))
 
 
-def _climb(objective: Any, start: Array) -> Ascent:
-    """A peak at a continuation of 1 may be none once the rates are in order, so climb on."""
-
-    def unfinished(state: tuple[Ascent, Array, Array]) -> Array:
-        return state[1] & (state[2] < _ROUNDS)
-
-    def once(state: tuple[Ascent, Array, Array]) -> tuple[Ascent, Array, Array]:
-        ascent = ascend(objective, state[0].point, origin=start)
-        again = (ascent.outcome == Outcome.PEAK) & jnp.any(_parts(ascent.point)[1] < -_ON_FOLD)
-        iterations = ascent.iterations + state[0].iterations
-        return (
-            ascent._replace(point=_ordered(ascent.point), iterations=iterations),
-            again,
-            state[2] + 1,
-        )
-
-    none = jnp.zeros((), int)
-    first = Ascent(start, start[0], none, start, none > 0, start, none)
-    return lax.while_loop(unfinished, once, (first, none == 0, none))[0]
+def canonical(u: Array) -> tuple[Array, Array]:
+    """The ordered form, and whether rates moved: that can take a continuation away from 1."""
+    return _ordered(u), jnp.any(_parts(u)[1] < -_ON_BOUNDARY)
 
 
 def _ordered(u: Array) -> Array:

@@ -9,10 +9,10 @@ import pytest
 from scipy import optimize, stats
 
 import jaxrel
-from jaxrel import Status
+from jaxrel import Status, fitting
 from jaxrel.lifetimes import LifetimeData
 from jaxrel.markov import PhaseType, Recovery, StructuralModel
-from jaxrel.markov._phase_type import coxian_search as _coxian_search
+from jaxrel.markov._phase_type import coxian_coordinates
 
 STIFF = PhaseType([0.5, 0.5, 0], [[0, 1e9, 0], [2e9, 0, 1e-3], [0, 0, 0]], [0, 0, 2e-3])
 
@@ -83,6 +83,7 @@ def test_the_maximum_agrees_with_scipy_in_any_unit(law, status):
     durations = law.rvs(200, random_state=0)
     fit = fit_until(durations, 4.0)
     assert fit.status == status
+    assert isinstance(fit, fitting.Fit) and isinstance(fit.model, PhaseType)
     np.testing.assert_allclose(fit.log_likelihood, best_of_two_phases(fit.data), atol=1e-6)
     rescaled = fit_until(durations * 1e-9, 4e-9).model
     np.testing.assert_allclose(rescaled.rates * 1e-9, fit.model.rates, rtol=1e-7)
@@ -125,7 +126,7 @@ def test_ordering_the_rates_keeps_the_law():
         rates = rates * (weights @ np.cumsum(1 / rates))
         return np.cumprod(rates[None] / (rates[None] + s[:, None]), axis=1) @ weights
 
-    ordered = jax.jit(_coxian_search._ordered)
+    ordered = jax.jit(coxian_coordinates._ordered)
     for u in np.random.default_rng(0).normal(0, 2, (20, 7)):
         result = np.asarray(ordered(u))
         assert (result[1:] >= 0).all()
