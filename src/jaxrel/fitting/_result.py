@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Literal, TypedDict, Unpack, overload
+from typing import TYPE_CHECKING, Literal, TypedDict, Unpack, cast, overload
 
 import jax
 import jax.numpy as jnp
@@ -83,10 +83,10 @@ class Fit(Tabulated, Pytree):
         return self._estimate.log_likelihood
 
     @property
-    def status(self) -> Status | Array:
+    def status(self) -> Status:
         """A `Status`; an array of its integers if the fit is traced or a batch."""
         code = self._estimate.status
-        return code if is_traced(code) or np.ndim(code) else Status(int(code))
+        return cast(Status, code) if is_traced(code) or np.ndim(code) else Status(int(code))
 
     @property
     def message(self) -> str:

@@ -456,7 +456,7 @@ def _log_likelihood_of(phases: _Phases, data: LifetimeData) -> Array:
     """A unit lasts until some time, and then ends at once, at any time, or within a span."""
     require_small(len(phases.exits))
     groups = data._groups()
-    ends = [group.times.reshape(len(group.counts), -1) for group in groups]
+    ends = [jnp.reshape(group.times, (len(group.counts), -1)) for group in groups]
     table = expm.tabulate(phases.rates, phases.exits, jnp.stack([x.max() for x in ends]).max())
     rows = table.rows(phases.start, jnp.concatenate([x[:, 0] for x in ends]))
 
