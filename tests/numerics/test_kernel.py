@@ -21,7 +21,7 @@ class Toy:
     shapes = ((1, 2),)
     in_core = None
 
-    def lanes(self, memory):
+    def chunk_size(self, memory):
         return 6
 
     def value(self, inputs):

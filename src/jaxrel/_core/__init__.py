@@ -5,16 +5,3 @@ The JAX code in `_numerics` defines what each loop computes, and runs wherever t
 
 from jaxrel._core.calls import CIRCUIT, EXPONENTIAL, UNIFORMIZATION, call, implement
 from jaxrel._core.library import backend, cores, is_plain, leaving_cores_to, on_host
-
-__all__ = [
-    "CIRCUIT",
-    "EXPONENTIAL",
-    "UNIFORMIZATION",
-    "backend",
-    "call",
-    "cores",
-    "implement",
-    "is_plain",
-    "leaving_cores_to",
-    "on_host",
-]

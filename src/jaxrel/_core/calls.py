@@ -3,17 +3,19 @@
 import functools
 import math
 import struct
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import cast
 
 import jax
 import numpy as np
+from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxrel._checks import is_traced
 from jaxrel._core.library import loaded
+from jaxrel._types import PyTree
 
 EXPONENTIAL, UNIFORMIZATION, CIRCUIT = range(3)
 
@@ -26,7 +28,7 @@ def call(
     arguments: Sequence[ArrayLike],
     shapes: Sequence[tuple[int, ...]],
     dtype: DTypeLike,
-) -> Sequence[Any]:
+) -> Sequence[Array]:
     """Results of these `shapes`: traced if any argument is, else NumPy arrays.
 
     The first option names the kernel, whose C++ file says what the rest and the arguments are.
@@ -44,7 +46,7 @@ def call(
         table = struct.pack(f"{len(fields)}q", *fields)
         error = library.functions.jaxrel_run(table, len(given), len(results))
         if error is None:
-            return results
+            return cast(list[Array], results)
         # After Ctrl-C Python raises here, unless the program's own handler lets the work go on.
         if error != b"interrupted":
             kind = MemoryError if error == b"out of memory" else ValueError
@@ -62,7 +64,7 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 
 
 def implement(
-    primitive: Primitive, in_jax: Callable[..., Any], in_core: Callable[..., Any]
+    primitive: Primitive, in_jax: Callable[..., PyTree], in_core: Callable[..., PyTree]
 ) -> None:
     """Run `in_core` on a CPU, and otherwise `in_jax`, which is also told whether it is `on_cpu`.
 
@@ -70,14 +72,16 @@ def implement(
     """
 
     @functools.lru_cache(maxsize=256)
-    def compiled(**options: Any) -> Callable[..., Any]:
+    def compiled(**options: Hashable) -> Callable[..., PyTree]:
         return jax.jit(functools.partial(primitive.bind, **options))
 
-    def eagerly(*operands: Any, **options: Any) -> Any:
+    def eagerly(*operands: Array, **options: Hashable) -> PyTree:
         with jax.disable_jit(False):  # the primitive exists only in compiled form
             return compiled(**options)(*operands)
 
-    def lower(context: Any, *operands: Any, on_cpu: bool, **options: Any) -> Any:
+    def lower(
+        context: mlir.LoweringRuleContext, *operands: object, on_cpu: bool, **options: Hashable
+    ) -> PyTree:
         exported = context.module_context.lowering_parameters.for_export
         with_core = on_cpu and not exported and loaded() is not None
         function = in_core if with_core else functools.partial(in_jax, on_cpu=on_cpu)

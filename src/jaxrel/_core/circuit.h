@@ -1,4 +1,4 @@
-// A circuit of sums of products, on many cases side by side. _numerics/circuit.py builds it.
+// A circuit of sums of products, on many cases side by side. _numerics/circuit/ builds it.
 //
 // Each row of the table is one sum: its register, its number of products, how many rows from it on
 // have the same weights, and the weight and operand of each product. A row with no product ends
@@ -42,7 +42,7 @@ class CircuitSolver {
   Memory memory_{call_};
   Register* const registers_ = memory_.take<Register>(shape_.registers);
   Register* const exponents_ = memory_.take<Register>(scaled_ ? shape_.registers : 0);
-  Register mark_;  // 1, or NaN for a case with a bad input
+  Register validity_;  // 1, or NaN for a case with a bad input
   Index first_ = 0, used_ = 0;
 
   Register read(Index row) const {
@@ -70,7 +70,7 @@ class CircuitSolver {
   }
 
   void write(double* to, Index stride, Register x) const {
-    for (int v = 0; v < kVectors; v++) x.part[v] *= mark_.part[v];
+    for (int v = 0; v < kVectors; v++) x.part[v] *= validity_.part[v];
     if (stride == 1 && used_ == kCases) return (void)memcpy(to + first_, &x, sizeof x);
     for (Index i = 0; i < used_; i++) to[(first_ + i) * stride] = lane(x.part[0], i);
   }
@@ -80,31 +80,31 @@ class CircuitSolver {
     const Index rows = shape_.rows, arithmetic = shape_.arithmetic;
     const Vec nan = filled(kNaN);
     for (int v = 0; v < kVectors; v++) {
-      mark_.part[v] = filled(1);
+      validity_.part[v] = filled(1);
       for (int k = 0; k < CircuitShape::kConstants; k++)
         registers_[k].part[v] = filled(k == 2 ? -1 : k);
       if (scaled_) exponents_[0].part[v] = filled(-1e30);
     }
-    Register mark = mark_;
+    Register validity = validity_;
     for (Index row = 0; row < rows; row++) {
       const Register given = read(row);
       for (int v = 0; v < kVectors; v++) {
         // Adding 0 turns −0 to 0, so that no ratio of probabilities is −∞.
         const Vec x = given.part[v] + 0;
         if (arithmetic <= CircuitShape::kFailed) {
-          mark.part[v] = x >= 0 ? mark.part[v] : nan;
-          mark.part[v] = x <= 1 ? mark.part[v] : nan;
+          validity.part[v] = x >= 0 ? validity.part[v] : nan;
+          validity.part[v] = x <= 1 ? validity.part[v] : nan;
           inputs[row + rows * (arithmetic == CircuitShape::kFailed)].part[v] = x;
           inputs[row + rows * (arithmetic == CircuitShape::kWorking)].part[v] = 1 - x;
         } else {
-          mark.part[v] = x == x ? mark.part[v] : nan;
+          validity.part[v] = x == x ? validity.part[v] : nan;
           const bool is_exponent = scaled_ && 2 * row >= rows;
           (is_exponent ? exponents_[CircuitShape::kConstants + row - rows / 2] : inputs[row])
               .part[v] = x;
         }
       }
     }
-    mark_ = mark;
+    validity_ = validity;
   }
 
   // Loads set the pace, so weights stay in the processor's registers for as long as they serve.
@@ -133,12 +133,6 @@ class CircuitSolver {
       }
     } while (sum < end && sum[1] == kProducts);
     return sum;
-  }
-
-  // 2^exponent for whole exponents; 0 below the normal numbers.
-  static Vec power_of_two(Vec exponent) {
-    const Vec biased = lesser(greater(exponent, filled(-1023)), filled(1023)) + (1023 + 0x1p52);
-    return Vec((Mask(biased) & 2047) << 52);
   }
 
   // The products are brought to their greatest exponent, and the sum to a size between 1 and 2.

@@ -1,8 +1,8 @@
-// start · exp(t·G) for a dense generator, by scaling and squaring; and the time at which it crosses
-// a level. _numerics/flow.py defines the problem, and exponential.py and crossing.py the inputs.
+// start · exp(t·G) for a dense generator, by scaling and squaring; and first-passage quantiles.
+// In _numerics/expm/, toeplitz.py defines the block Toeplitz problem, and squaring.py the inputs.
 //
 // G(z) = G₀ + G₁z + … has n states and one more column, for a tail or an integral; the last row
-// is zero. With u the fastest exit rate, J = h·(G + u·I) has no negative probability, so neither
+// is zero. With u the uniformization rate, J = h·(G + u·I) has no negative probability, so neither
 // has the Taylor series of exp(h·G) = e^(−uh)·exp(J). Each squaring then puts the rows back to a
 // total of 1. So every entry keeps its relative accuracy, however stiff the generator.
 //
@@ -22,7 +22,7 @@ struct DenseShape {
 
   const Index gradient, task, states, terms, counts, degree, times, start_size;
   const Readout readout;
-  // Where each input starts in a point. A search has its level in place of the time.
+  // Where each input starts in a point. A search has its target probability in place of the time.
   Index at_column, at_start, at_weights, at_times, inputs, outputs;
 
   explicit DenseShape(Call& call)
@@ -48,7 +48,7 @@ struct DenseShape {
   Index given_terms() const { return counts ? lesser<Index>(terms, 2) : 1 + degree; }
   bool has_column() const { return !counts || terms == 1; }
   // How many jumps beyond u·t the least likely entry may need.
-  double detour() const { return states * terms + 2; }
+  double extra_jumps() const { return states * terms + 2; }
   // Whether several problems are best solved in lanes. Their Taylor steps are always sparse.
   bool is_small() const { return states < 20 && (states + 1) * terms <= 128; }
 };
@@ -65,8 +65,8 @@ class DenseSolver {
   const Index n_, m_, terms_, grid_;
   Memory memory_;
 
-  Number *exits_, *marks_, *factors_, *scratch_, *by_row_, *steps_;
-  Number fastest_{}, corner_{}, taylor_[kDegree + 1];
+  Number *outflows_, *counted_, *factors_, *scratch_, *by_row_, *steps_;
+  Number rate_{}, corner_{}, taylor_[kDegree + 1];  // u, u·h, and the coefficients
 
   SparseMatrix<Number> jump_;  // J
 
@@ -94,11 +94,12 @@ class DenseSolver {
         jump_(call, memory_, m_, terms_, shape.given_terms(), !shape.is_small()) {
     auto numbers = [&](Index count) { return memory_.take<Number>(count); };
     point = numbers(shape.inputs + shape.outputs), result = numbers(shape.inputs + shape.outputs);
-    exits_ = numbers(n_), marks_ = numbers(n_), factors_ = numbers(m_), steps_ = numbers(grid_);
+    outflows_ = numbers(n_), counted_ = numbers(n_), factors_ = numbers(m_);
+    steps_ = numbers(grid_);
     scratch_ = numbers(shape.readout.scratch_size()), by_row_ = numbers(terms_ * m_);
     const Index level_bytes = (m_ + grid_) * jump_.dense.stride * sizeof(Number);
-    const bool descends = shape.gradient || shape.task == DenseShape::kSearch;
-    slots_ = descends ? lesser<Index>(greater<Index>(kStoreBytes / level_bytes, 6), 33) : 3;
+    const bool reverses = shape.gradient || shape.task == DenseShape::kSearch;
+    slots_ = reverses ? lesser<Index>(greater<Index>(kStoreBytes / level_bytes, 6), 33) : 3;
     levels_ = M::zeros(memory_, m_ + grid_, terms_, m_, slots_);
     rows_ = M::zeros(memory_, greater(kDegree, 1 << spared_) + 1, terms_, m_);
     if (!shape.gradient) return;
@@ -120,22 +121,23 @@ class DenseSolver {
 
   Number given(Index term, Index i, Index j) const { return point[(term * n_ + i) * n_ + j]; }
 
-  // The exit rates and u, of `time` × G.
-  void find_exits(Number time) {
-    fastest_ = Number{};
+  // The total and the counted rate out of each state, and u, of `time` × G.
+  void find_outflows(Number time) {
+    rate_ = Number{};
     for (Index i = 0; i < n_; i++) {
-      Number silent{}, marked = shape_.has_column() ? time * point[shape_.at_column + i] : Number{};
-      for (Index j = 0; j < n_; j++) silent += time * given(0, i, j);
-      for (Index j = 0; !shape_.has_column() && j < n_; j++) marked += time * given(1, i, j);
-      marks_[i] = marked;
-      exits_[i] = shape_.counts ? silent + marked : silent;
-      fastest_ = greater_or_nan(fastest_, exits_[i]);
+      Number uncounted{},
+          counted = shape_.has_column() ? time * point[shape_.at_column + i] : Number{};
+      for (Index j = 0; j < n_; j++) uncounted += time * given(0, i, j);
+      for (Index j = 0; !shape_.has_column() && j < n_; j++) counted += time * given(1, i, j);
+      counted_[i] = counted;
+      outflows_[i] = shape_.counts ? uncounted + counted : uncounted;
+      rate_ = greater_or_nan(rate_, outflows_[i]);
     }
   }
 
   // J = length · (time × G + u·I), and the Taylor coefficients times e^(−u·length).
   void uniformize(Number time, Number length) {
-    corner_ = fastest_ * length;
+    corner_ = rate_ * length;
     const M jump = jump_.dense;
     const Number* rate = point;
     for (Index term = 0, n = n_; term < shape_.given_terms(); term++) {
@@ -144,8 +146,8 @@ class DenseSolver {
       }
     }
     for (Index i = 0; i < n_; i++) {
-      jump(i, 0, i) = (time * given(0, i, i) + (fastest_ - exits_[i])) * length;
-      jump(i, 0, n_) = marks_[i] * length;
+      jump(i, 0, i) = (time * given(0, i, i) + (rate_ - outflows_[i])) * length;
+      jump(i, 0, n_) = counted_[i] * length;
     }
     jump(n_, 0, n_) = corner_;
     jump_.list_entries(false);
@@ -204,13 +206,14 @@ class DenseSolver {
     };
     for (Index i = 0; i < n_; i++) {
       // A rate that moves probability also lowers the diagonal.
-      const Number stays = by(i, 0, i), by_marks = shape_.counts ? by(i, 0, n_) - stays : Number{};
+      const Number stays = by(i, 0, i),
+                   by_counted = shape_.counts ? by(i, 0, n_) - stays : Number{};
       for (Index term = 0; term < shape_.given_terms(); term++) {
         for (Index j = 0; j < n_; j++) {
-          set((term * n_ + i) * n_ + j, by(i, term, j) + (term ? by_marks : -stays));
+          set((term * n_ + i) * n_ + j, by(i, term, j) + (term ? by_counted : -stays));
         }
       }
-      if (shape_.has_column()) set(shape_.at_column + i, shape_.counts ? by_marks : by(i, 0, n_));
+      if (shape_.has_column()) set(shape_.at_column + i, shape_.counts ? by_counted : by(i, 0, n_));
     }
     return by_time;
   }
@@ -218,8 +221,8 @@ class DenseSolver {
   // ---- Squaring ----
 
   static void swap(M& a, M& b) {
-    const M kept = a;
-    a = b, b = kept;
+    const M first = a;
+    a = b, b = first;
   }
 
   // The mass in the states of a row, over its first `terms`.
@@ -278,14 +281,6 @@ class DenseSolver {
   bool has_digit(Index time, Index level) const {
     const double above = lane(steps_[time], 0) * power_of_two(-level - 1);
     return above - floor(above) >= 0.5;
-  }
-
-  // 2^exponent; 0 below the normal numbers.
-  static double power_of_two(Index exponent) {
-    const uint64_t bits = uint64_t(greater<Index>(exponent + 1023, 0)) << 52;
-    double power;
-    memcpy(&power, &bits, sizeof power);
-    return power;
   }
 
   void square() {
@@ -373,26 +368,26 @@ class DenseSolver {
 
   // The first step towards `time`, all but the `spared` squarings of which are to be done. Returns
   // the most of any lane.
-  Index plan(Number time, int spared, Number& length) {
-    find_exits(time);
-    Number steps = (fastest_ + shape_.detour()) / kTheta;
-    Index height = 0;
+  Index scaling(Number time, int spared, Number& length) {
+    find_outflows(time);
+    Number steps = (rate_ + shape_.extra_jumps()) / kTheta;
+    Index levels = 0;
     for (int i = 0; i < kProblems; i++) {
       const bool valid = lane(steps, i) > 1 && lane(steps, i) < 0x1p1022;
       const int depth = valid ? greater(ilogb(lane(steps, i)) + 1, spared) : spared;
       lane(length, i) = valid ? power_of_two(-depth) : kNaN;
       lane(squarings_, i) = depth - spared;
-      height = greater<Index>(height, depth - spared);
+      levels = greater<Index>(levels, depth - spared);
     }
     uniformize(time, length);
     first_step();
-    return height;
+    return levels;
   }
 
   void at_one_time() {
     Number time = point[shape_.at_times], length;
-    const Index height = plan(time, spared_, length);
-    const M top = at_level(height);
+    const Index levels = scaling(time, spared_, length);
+    const M top = at_level(levels);
     for (Index i = 0; i < n_; i++) normalise(top.row(i));
     const int moves = 1 << spared_;
     load_start();
@@ -411,7 +406,7 @@ class DenseSolver {
     Product<Number>{adjoint, row_adjoints_, rows_, moves}.run(call_);
     store_start_gradient(by_row);
     for (Index i = 0; i < n_; i++) centre(adjoint, top, i);
-    for (Index level = height - 1; level >= 0; level--) adjoint = pull_square(level, adjoint);
+    for (Index level = levels - 1; level >= 0; level--) adjoint = pull_square(level, adjoint);
     result[shape_.at_times] = pull_uniformize(pull_first_step(adjoint), time, length);
   }
 
@@ -426,19 +421,19 @@ class DenseSolver {
   // less than a step, is a Taylor series on the start. The times are constants.
   void on_grid() {
     const double* times = point + shape_.at_times;
-    find_exits(1);
+    find_outflows(1);
     double latest = 0;
     for (Index i = 0; i < grid_; i++) latest = greater_or_nan(latest, times[i]);
     // A time so short that the slowest rate underflows in it needs no finer step.
     double finest = kTiny / kEpsilon / least_positive(point, shape_.at_start);
     finest = lesser(greater(finest, latest * (kTiny * 0x1p16)), latest * 0x1p-511);
-    double earliest = greater(least_positive(times, grid_), finest * shape_.detour());
+    double earliest = greater(least_positive(times, grid_), finest * shape_.extra_jumps());
     if (earliest == kInfinity) earliest = 1;
-    double length = kTheta / (fastest_ + shape_.detour() / earliest);
+    double length = kTheta / (rate_ + shape_.extra_jumps() / earliest);
     const bool valid = length > 0 && length < kInfinity && latest / length < 0x1p1021;
     length = valid ? power_of_two(ilogb(length)) : kNaN;
-    const Index height = latest >= length ? ilogb(latest / length) + 1 : 0;
-    squarings_ = height;
+    const Index levels = latest >= length ? ilogb(latest / length) + 1 : 0;
+    squarings_ = levels;
     uniformize(1, length);
     first_step();
 
@@ -454,7 +449,7 @@ class DenseSolver {
         store(levels_.row(m_ + i) + x, sum);
       }
     }
-    read(at_level(height).part(m_, grid_), row_adjoints_);
+    read(at_level(levels).part(m_, grid_), row_adjoints_);
     if (!shape_.gradient) return;
 
     M adjoint = adjoints_, by_rows = row_adjoints_;
@@ -467,7 +462,7 @@ class DenseSolver {
       }
     };
     adjoint.clear();
-    for (Index level = height - 1; level >= 0 && !call_.stopped(); level--) {
+    for (Index level = levels - 1; level >= 0 && !call_.stopped(); level--) {
       adjoint = pull_square(level, adjoint);
       each_entry([&](Index j, Index c, Index i) {
         moved(j, c, i) = has_digit(i, level) ? by_rows(j, c, i) : 0;
@@ -496,14 +491,14 @@ class DenseSolver {
     pull_uniformize(by_jump, 1, length);
   }
 
-  // The state given no mark so far, as in _numerics/conditional.py. The first n columns are kept
-  // divided by `scale`, the chance of no mark, so they stay right long after that has underflowed.
+  // The state given survival, as in _numerics/expm/survival.py. The first n columns are divided by
+  // `scale`, the survival probability, so they stay right long after that has underflowed.
   void conditional() {
     const Number zero{}, one = filled<Number>(1), *const start = point + shape_.at_start;
     Number length, scale = one;
-    const Index height = plan(point[shape_.at_times], 0, length);
+    const Index levels = scaling(point[shape_.at_times], 0, length);
     load_start();
-    for (Index level = 0; level < height && !call_.error(); level++) {
+    for (Index level = 0; level < levels && !call_.error(); level++) {
       const M x = slot(level), next = slot(level + 1).part(0, n_);
       Product<Number>{next, x, x, n_}.run(call_);
       for (Index i = 0; i < n_; i++) {
@@ -513,9 +508,9 @@ class DenseSolver {
       }
       Product<Number>{row(1), row(0), next, n_}.run(call_);
       // Only a long line of equally slow classes can shrink this far; its terms then underflow.
-      Number kept = mass(row(1).data, 1);
-      kept = kept > kTiny / kEpsilon ? kept : one * kNaN;
-      const Number factor = 1 / kept;
+      Number survival = mass(row(1).data, 1);
+      survival = survival > kTiny / kEpsilon ? survival : one * kNaN;
+      const Number factor = 1 / survival;
       for (Index i = 0; i < n_; i++) {
         // A slower class that the start never reaches would overflow.
         const Number unreached = row(1).data[i] == 0 ? (start[i] == 0 ? factor : zero) : zero;
@@ -523,44 +518,43 @@ class DenseSolver {
         for (Index j = 0; j < n_; j++) next(i, 0, j) = dropped ? zero : next(i, 0, j) * factor;
         next(i, 0, n_) = dropped ? one : next(i, 0, n_);
       }
-      scale *= scale * kept;
+      scale *= scale * survival;
       keep_finished(level, next, x);
     }
-    Product<Number>{row(1), row(0), slot(height), n_}.run(call_);
+    Product<Number>{row(1), row(0), slot(levels), n_}.run(call_);
     row(1).data[n_] = zero;
     read(row(1), row_adjoint_);
   }
 
-  // sup {t : P(fewer than `terms` marks by t) ≥ level}. The squares are a binary search: climb
-  // until the level is crossed, and on the way down take every square that does not cross it.
+  // sup {t : P(count by t < terms) ≥ target}, as in _numerics/expm/first_passage.py. The forward
+  // pass squares until past it, and the reverse pass takes every square that stays short of it.
   void search() {
     const Number zero{}, one = filled<Number>(1);
-    Number level = point[shape_.at_times], busiest{}, earliest;
-    find_exits(one);
-    // P(more than c marks by t) ≤ (busiest·t)^(c+1) / (c+1)!, which gives a time before the
-    // crossing.
-    for (Index i = 0; i < n_; i++) busiest = greater(busiest, marks_[i]);
+    Number target = point[shape_.at_times], peak{}, earliest;
+    find_outflows(one);
+    // P(count by t > c) ≤ (peak·t)^(c+1) / (c+1)!, which gives a time before the quantile.
+    for (Index i = 0; i < n_; i++) peak = greater(peak, counted_[i]);
     double log_factorial = 0;
     for (Index c = 2; c <= terms_; c++) log_factorial += log(c);
     for (int i = 0; i < kProblems; i++) {
-      const double allowed = log(greater(1 - lane(level, i), kEpsilon / 2)) + log_factorial;
+      const double allowed = log(greater(1 - lane(target, i), kEpsilon / 2)) + log_factorial;
       lane(earliest, i) = exp(allowed / terms_);
     }
-    earliest /= busiest > 0 ? busiest : one;
-    const Number step = kTheta / (fastest_ + shape_.detour() / earliest);
+    earliest /= peak > 0 ? peak : one;
+    const Number step = kTheta / (rate_ + shape_.extra_jumps() / earliest);
     uniformize(one, step);
     first_step();
     load_start();
     squarings_ = filled<Number>(kInfinity);
 
-    // P(fewer marks) − level, times the total of the row, from whichever tail is smaller.
+    // P(count < terms) − target, times the total of the row, from whichever tail is smaller.
     auto slack = [&](M row) {
       const Number within = mass(row.data, terms_), beyond = tail(row.data), sum = within + beyond;
-      return level > 0.5 ? (1 - level) * sum - beyond : within - level * sum;
+      return target > 0.5 ? (1 - target) * sum - beyond : within - target * sum;
     };
-    // Whether more marks may come. Then some state's chance of a mark still grows or, where that
-    // rounds to 1, its chance of few marks still falls.
-    auto still_moves = [&](M before, M after) {
+    // Whether the count may still grow. Then some state's upper tail still rises or, where that
+    // rounds to 1, its lower tail still falls.
+    auto still_counts = [&](M before, M after) {
       constexpr double kMargin = 1 + 256 * kEpsilon;
       Number found{};
       for (Index i = 0; i < n_; i++) {
@@ -570,26 +564,26 @@ class DenseSolver {
       }
       return found;
     };
-    Number climbing = step > 0 ? one : zero, heights{}, never{}, span = step;
-    Index height = 0;
-    for (; any(climbing) && !call_.error(); height++, span *= 2) {
-      const M matrix = at_level(height);
-      const Number looking = span < earliest ? zero : climbing;
+    Number doubling = step > 0 ? one : zero, levels{}, never{}, span = step;
+    Index level = 0;
+    for (; any(doubling) && !call_.error(); level++, span *= 2) {
+      const M matrix = at_level(level);
+      const Number looking = span < earliest ? zero : doubling;
       if (any(looking)) {
         move(row(1), row(0), matrix);
         const Number is_short = slack(row(1)) >= 0 ? looking : zero;
         Number goes_on = span < kHuge / 4 ? is_short : zero;
-        if (any(goes_on)) goes_on *= still_moves(matrix, at_level(height + 1));
+        if (any(goes_on)) goes_on *= still_counts(matrix, at_level(level + 1));
         never += is_short - goes_on;
-        climbing -= looking - goes_on;
+        doubling -= looking - goes_on;
       }
-      heights += climbing;
+      levels += doubling;
     }
 
     Number steps{}, *const reached = row(0).data;
-    for (height -= 2; height >= 0; height--) {
-      move(row(1), row(0), at_level(height));
-      const Number taken = slack(row(1)) >= 0 ? (heights > double(height) ? one : zero) : zero;
+    for (level -= 2; level >= 0; level--) {
+      move(row(1), row(0), at_level(level));
+      const Number taken = slack(row(1)) >= 0 ? (levels > double(level) ? one : zero) : zero;
       for (Index x = 0; x < rows_.width(); x++)
         reached[x] = taken != 0 ? row(1).data[x] : reached[x];
       steps = 2 * steps + taken;
@@ -606,8 +600,8 @@ class DenseSolver {
       }
       fraction = mul_add(odd, further, even) >= 0 ? further : fraction;
     }
-    Number time = level == 1 ? zero : (steps + fraction) * step;
-    time = never != 0 ? one * kInfinity : level == 0 ? one * kInfinity : time;
+    Number time = target == 1 ? zero : (steps + fraction) * step;
+    time = never != 0 ? one * kInfinity : target == 0 ? one * kInfinity : time;
     result[shape_.inputs] = step > 0 ? time + 0 * slacks[1] : one * kNaN;
   }
 };
@@ -617,7 +611,7 @@ void solve_dense(Call& call, const DenseShape& shape, Index count) {
   constexpr int kProblems = kLanesOf<Number>;
   const Index width = shape.inputs + shape.gradient * shape.outputs;
   const Index first = shape.gradient ? 0 : shape.inputs,
-              kept = shape.inputs + shape.outputs - first;
+              written = shape.inputs + shape.outputs - first;
   const Index items = ceil_div(count, kProblems), entries = (shape.states + 1) * shape.terms;
   const double operations = 2.0 * items * entries * entries * (shape.states + shape.times);
   share_work(call, items, operations, [&](Queue& queue) {
@@ -636,8 +630,8 @@ void solve_dense(Call& call, const DenseShape& shape, Index count) {
       }
       solver.solve();
       for (int i = 0; i < used; i++) {
-        double* to = call.results[0].reals() + (item * kProblems + i) * kept;
-        for (Index x = 0; x < kept; x++) to[x] = lane(solver.result[first + x], i);
+        double* to = call.results[0].reals() + (item * kProblems + i) * written;
+        for (Index x = 0; x < written; x++) to[x] = lane(solver.result[first + x], i);
       }
     }
   });

@@ -26,6 +26,8 @@ _other_threads = 0
 
 
 class Library(NamedTuple):
+    """One build of the core, loaded."""
+
     name: str
     functions: ctypes.CDLL
 
@@ -36,6 +38,7 @@ class Library(NamedTuple):
 
 
 def cores() -> int:
+    """How many processors this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 

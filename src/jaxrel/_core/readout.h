@@ -1,4 +1,4 @@
-// What to read from a row of the exponential. _numerics/readouts.py defines each kind.
+// What to read from a row of the exponential. _numerics/expm/readouts.py defines each kind.
 //
 // The row has `terms` blocks: the mass in each state, and then one entry for the tail or integral.
 #pragma once
@@ -6,7 +6,7 @@
 #include "call.h"
 
 struct Readout {
-  enum Kind { kMarks, kMean, kIndicator, kEntries, kVariance };
+  enum Kind { kCounts, kMean, kIndicator, kEntries, kVariance };
   enum Relation { kAtMost, kMore, kExactly };
 
   const Index states, terms, kind;
@@ -15,8 +15,8 @@ struct Readout {
   const int32_t *relations = nullptr, *counts = nullptr;
 
   Readout(Call& call, Index states, Index terms)
-      : states(states), terms(terms), kind(call.option(kMarks, kVariance)) {
-    if (kind == kMarks) {
+      : states(states), terms(terms), kind(call.option(kCounts, kVariance)) {
+    if (kind == kCounts) {
       relations = call.options(relation_count = call.option(1, 3), kExactly);
       counts = call.options(count_count = call.option(1, terms), terms - 1);
       size = relation_count * count_count;
@@ -76,7 +76,7 @@ struct Readout {
       values[0] = greater(2 * mass[2] - mass[1] * mass[1], Number{});
       if (cotangent) by_mass[2] = 2 * cotangent[0], by_mass[1] = -2 * mass[1] * cotangent[0];
     }
-    for (Index i = 0; kind == kMarks && i < size; i++) {
+    for (Index i = 0; kind == kCounts && i < size; i++) {
       const Index relation = relations[i / count_count], c = counts[i % count_count];
       const Number sides[] = {fewer[c], mass[c], row[c * columns + states]};
       const bool is_part[] = {relation == kAtMost, relation != kMore, relation == kMore};

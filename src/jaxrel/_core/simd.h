@@ -127,6 +127,14 @@ Number greater_or_nan(Number a, Number b) {
   return b != b ? b : greater(a, b);
 }
 
+// 2^exponent for whole exponents up to 1023; 0 below the normal numbers.
+inline Vec power_of_two(Vec exponent) {
+  const Vec biased = lesser(greater(exponent, filled(-1023)), filled(1023)) + (1023 + 0x1p52);
+  return Vec((Mask(biased) & 2047) << 52);
+}
+
+inline double power_of_two(Index exponent) { return power_of_two(filled(exponent))[0]; }
+
 constexpr Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
 constexpr Index round_up(Index a, Index b) { return ceil_div(a, b) * b; }
 

@@ -1,9 +1,9 @@
-// Transient analysis of a sparse chain: p(t) = Σⱼ Poisson(j; u·t) · pⱼ, with pⱼ = start·(I + Q/u)ʲ.
-// _numerics/uniformization.py defines the inputs, and what is observed of each pⱼ.
+// Uniformization of a sparse chain: p(t) = Σⱼ Poisson(j; u·t) · pⱼ, with pⱼ = start·(I + Q/u)ʲ.
+// _numerics/sparse/uniformization.py defines the inputs, and what is observed of each pⱼ.
 //
 // Every term is positive, and the sum stops only when its tail cannot change any result in the
 // last digit. The pullback runs λⱼ = (I + Q/u)·λⱼ₊₁ + (the cotangent of pⱼ) backwards; a rate from
-// s to d gains pⱼ[s]·(λⱼ₊₁[d] − λⱼ₊₁[s]) / u. The pⱼ are computed again from checkpoints.
+// s to d gains pⱼ[s]·(λⱼ₊₁[d] − λⱼ₊₁[s]) / u. The pⱼ are recomputed by binomial checkpointing.
 #pragma once
 
 #include "matrix.h"
@@ -49,7 +49,7 @@ class SparseSolver {
   static constexpr Index kBlock = 32;
   // Steps this many deviations before the Poisson mean weigh under exp(−kEarly² / 2) in all.
   static constexpr double kEarly = 14;
-  // The first pass leaves some checkpoints free for the way back.
+  // The first pass leaves some checkpoints free for the reverse pass.
   static constexpr Index kFirstPassSlots = 120, kSpareSlots = 8;
   // The slices in one item of work. It also fixes the order of sums over the states.
   static constexpr Index kPart = 1024 / kLanes;
@@ -64,7 +64,7 @@ class SparseSolver {
   M table(Index rows, Index columns) { return M::zeros(memory_, rows, 1, columns); }
   Index for_gradient(Index count) const { return shape_.gradient ? count : 0; }
 
-  double fastest_ = 0, earliest_ = 0, latest_ = 0;
+  double rate_ = 0, earliest_ = 0, latest_ = 0;  // u, and the least and greatest u·t
   double *stays_ = reals(slices_ * kLanes), *jumps_ = reals(times_), *largest_ = reals(seen_size_);
   double* incoming_ = reals(shape_.incoming.size + 1);
   double *outgoing_ = reals(shape_.outgoing.size + 1), *by_rates_ = reals(shape_.outgoing.size + 1);
@@ -80,7 +80,7 @@ class SparseSolver {
   M values_ = table(times_, seen_size_), slopes_ = table(for_gradient(times_), seen_size_);
   M cotangent_ = table(for_gradient(times_), seen_size_);
   M checkpoints_{};
-  Index stride_ = 1, kept_ = 0, blocks_ = 0, unobserved_ = 0;
+  Index stride_ = 1, stored_ = 0, blocks_ = 0, unobserved_ = 0;
 
   double operations() const { return shape_.incoming.size + 2.0 * states_; }
 
@@ -175,7 +175,7 @@ class SparseSolver {
     for (Index t = 0; t < times_; t++) {
       // Beyond the mean, the weights fall faster than a geometric series.
       const double tail = poisson(last, jumps_[t]) * (last + 1) / (last + 1 - jumps_[t]);
-      const double bound = tail * (shape_.integrate ? last / fastest_ : 1);
+      const double bound = tail * (shape_.integrate ? last / rate_ : 1);
       for (Index k = 0; tail > kTiny && k < seen_size_; k++) {
         if (bound * largest_[k] > kEpsilon * fabs(values_(t, 0, k))) return false;
       }
@@ -190,7 +190,7 @@ class SparseSolver {
       double* const row = seen_.row(backwards ? kBlock - 1 - j : j);
       for (Index k = 0; k < seen_size_; k++) {
         const double before = carried_[k];
-        carried_[k] += row[k] / fastest_;
+        carried_[k] += row[k] / rate_;
         row[k] = before;
       }
     }
@@ -214,9 +214,9 @@ class SparseSolver {
     copy(vectors_.data, start);
     values_.clear(), slopes_.clear();
     memset(carried_, 0, seen_size_ * sizeof(double));
-    for (blocks_ = kept_ = 0; !is_done(blocks_ * kBlock - 1) && !call_.stopped(); blocks_++) {
-      if (blocks_ % stride_ == 0 && kept_ + kSpareSlots < checkpoints_.rows) {
-        copy(checkpoints_.row(kept_++), vectors_.data);
+    for (blocks_ = stored_ = 0; !is_done(blocks_ * kBlock - 1) && !call_.stopped(); blocks_++) {
+      if (blocks_ % stride_ == 0 && stored_ + kSpareSlots < checkpoints_.rows) {
+        copy(checkpoints_.row(stored_++), vectors_.data);
       }
       blocks_ < unobserved_ ? advance(false) : add_block(blocks_);
     }
@@ -310,24 +310,23 @@ class SparseSolver {
     const int32_t *sources = call_.arguments[1].integers(),
                   *targets = call_.arguments[2].integers();
     const double* times = point + shape_.at_times;
-    double* const exits = stays_;
-    memset(exits, 0, states_ * sizeof(double));
+    double* const outflows = stays_;
+    memset(outflows, 0, states_ * sizeof(double));
     for (Index e = 0; e < shape_.entries; e++)
-      exits[sources[e]] += sources[e] == targets[e] ? 0 : point[e];
+      outflows[sources[e]] += sources[e] == targets[e] ? 0 : point[e];
     double longest = 0;
-    fastest_ = 0;
-    for (Index i = 0; i < states_; i++) fastest_ = greater_or_nan(fastest_, exits[i]);
+    rate_ = 0;
+    for (Index i = 0; i < states_; i++) rate_ = greater_or_nan(rate_, outflows[i]);
     for (Index t = 0; t < times_; t++)
       longest = greater_or_nan(longest, times[t] < 0 ? kNaN : times[t]);
-    if (fastest_ == 0) fastest_ = 1 / (1 + longest);
-    for (Index i = 0; i < states_; i++) stays_[i] = (fastest_ - exits[i]) / fastest_;
+    if (rate_ == 0) rate_ = 1 / (1 + longest);
+    for (Index i = 0; i < states_; i++) stays_[i] = (rate_ - outflows[i]) / rate_;
     for (Index e = 0; e < shape_.entries; e++) {
-      incoming_[shape_.incoming.places[e]] = point[e] / fastest_;
-      if (shape_.gradient) outgoing_[shape_.outgoing.places[e]] = point[e] / fastest_;
+      incoming_[shape_.incoming.places[e]] = point[e] / rate_;
+      if (shape_.gradient) outgoing_[shape_.outgoing.places[e]] = point[e] / rate_;
     }
-    earliest_ = latest_ = fastest_ * longest;
-    for (Index t = 0; t < times_; t++)
-      earliest_ = lesser(earliest_, jumps_[t] = fastest_ * times[t]);
+    earliest_ = latest_ = rate_ * longest;
+    for (Index t = 0; t < times_; t++) earliest_ = lesser(earliest_, jumps_[t] = rate_ * times[t]);
     return latest_ + 10 * sqrt(latest_) + kBlock;
   }
 
@@ -380,17 +379,17 @@ class SparseSolver {
     adjoints_.clear(), by_weights_.clear();
     memset(carried_, 0, seen_size_ * sizeof(double));
     memset(by_rates_, 0, shape_.outgoing.size * sizeof(double));
-    for (Index slot = kept_ - 1; slot >= 0; slot--) {
-      reverse(slot, slot * stride_, slot == kept_ - 1 ? blocks_ : (slot + 1) * stride_);
+    for (Index slot = stored_ - 1; slot >= 0; slot--) {
+      reverse(slot, slot * stride_, slot == stored_ - 1 ? blocks_ : (slot + 1) * stride_);
     }
     for (Index e = 0; e < shape_.entries; e++)
-      result[e] = by_rates_[shape_.outgoing.places[e]] / fastest_;
+      result[e] = by_rates_[shape_.outgoing.places[e]] / rate_;
     copy(result + shape_.entries, adjoints_.data);
     write(result + shape_.at_weights, by_weights_);
     for (Index t = 0; t < times_; t++) {
       double sum = 0;
       for (Index k = 0; k < seen_size_; k++) sum += cotangent_(t, 0, k) * slopes_(t, 0, k);
-      result[shape_.at_times + t] = sum * fastest_;
+      result[shape_.at_times + t] = sum * rate_;
     }
   }
 };
@@ -405,9 +404,9 @@ inline void uniformization(Call& call) {
   shape.at_times = shape.at_weights + shape.weights * shape.states;
   shape.inputs = shape.at_times + shape.times;
   const Index width = shape.inputs + shape.gradient * shape.outputs, count = points.size / width;
-  const Index kept = shape.gradient ? width : shape.outputs;
+  const Index written = shape.gradient ? width : shape.outputs;
   call.require(targets.size == sources.size && sources.size < INT32_MAX);
-  call.require(points.is_table(count, width) && call.results[0].is_table(count, kept));
+  call.require(points.is_table(count, width) && call.results[0].is_table(count, written));
   call.require(sources.is_indices_below(shape.states) && targets.is_indices_below(shape.states),
                kBadIndex);
   if (call.error() || count == 0) return;
@@ -419,7 +418,7 @@ inline void uniformization(Call& call) {
   share_work(call, count, 100.0 * count * width, [&](Queue& queue) {
     SparseSolver solver(call, shape);
     for (Index item; queue.next(item);) {
-      solver.solve(points.reals() + item * width, call.results[0].reals() + item * kept);
+      solver.solve(points.reals() + item * width, call.results[0].reals() + item * written);
     }
   });
 }

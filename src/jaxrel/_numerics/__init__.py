@@ -1,4 +1,8 @@
-"""Numerical kernels. Nothing here knows about reliability."""
+"""Numerical algorithms. Nothing here knows about reliability.
+
+The modules are shared tools. Each folder is one engine: `expm` for dense chains, `sparse` for large
+ones, `ode` for time-inhomogeneous ones, and `circuit` for sums of products.
+"""
 
 from jaxrel._numerics import gth
 from jaxrel._numerics.arrays import (

@@ -1,47 +1,28 @@
-"""Runs of equal keys in a sorted array, on the host.
-
-A few array lengths shared by data of every length, so that compiled code is reused.
-
-Run array code on NumPy where that spares a compilation, and under `jit` otherwise.
-
-One decision for a whole `vmap`, under which a conditional would run both of its branches.
-"""
+"""Array helpers that spare compilation and work: NumPy on the host, and few shapes in JAX."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from types import ModuleType
+from typing import TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrel import _core
 from jaxrel._checks import is_traced
 from jaxrel._precision import real_dtype
+from jaxrel._types import AnyArray, PyTree, Tree
+
+Function = TypeVar("Function", bound=Callable[..., object])
+Padded = TypeVar("Padded", bound=AnyArray)
 
 
-def capacity_for(size: int) -> int:
-    """The padded length for `size` entries: 256, 1024, 4096, then powers of two."""
-    capacity = 256
-    while capacity < size:
-        capacity *= 4 if capacity < 4096 else 2
-    return capacity
-
-
-def arrays_for(*values: Any) -> Any:
+def arrays_for(*values: object) -> ModuleType:
     """NumPy for concrete values, where it compiles nothing, and `jax.numpy` for traced ones."""
     return jnp if is_traced(*values) else np
-
-
-def padded(values: Any, capacity: int, fill: Any = 0.0) -> Any:
-    """`values` extended with `fill` along their first axis."""
-    xp = arrays_for(values, fill)
-    padding = xp.full((capacity - len(values), *values.shape[1:]), fill, values.dtype)
-    return xp.concatenate([values, padding])
-
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def host_or_jit(*static: int) -> Callable[[Function], Function]:
@@ -54,7 +35,7 @@ def host_or_jit(*static: int) -> Callable[[Function], Function]:
         compiled = jax.jit(function, static_argnums=static)
 
         @functools.wraps(function)
-        def run(*arguments: Any) -> Any:
+        def run(*arguments: object) -> PyTree:
             if not _core.on_host([x for i, x in enumerate(arguments) if i not in static]):
                 return compiled(*arguments)
             given = (x if i in static else on_numpy(x) for i, x in enumerate(arguments))
@@ -66,15 +47,36 @@ def host_or_jit(*static: int) -> Callable[[Function], Function]:
     return decorate
 
 
-def on_numpy(tree: Any) -> Any:
+def on_numpy(tree: Tree) -> Tree:
     """The pytree with NumPy leaves, of the floating-point type in use."""
     dtype = real_dtype()
     return jax.tree.map(lambda leaf: np.asarray(leaf, dtype), tree)
 
 
+def capacity_for(size: int) -> int:
+    """The padded length for `size` entries: 256, 1024, 4096, then powers of two.
+
+    Data of every length share these few, so that compiled code is reused.
+    """
+    capacity = 256
+    while capacity < size:
+        capacity *= 4 if capacity < 4096 else 2
+    return capacity
+
+
+def padded(values: Padded, capacity: int, fill: ArrayLike = 0.0) -> Padded:
+    """`values` extended with `fill` along their first axis."""
+    xp = arrays_for(values, fill)
+    padding = xp.full((capacity - len(values), *values.shape[1:]), fill, values.dtype)
+    return xp.concatenate([values, padding])
+
+
 @jax.custom_batching.custom_vmap
 def batch_max(value: Array) -> Array:
-    """`value`, a whole number or a condition; under `vmap`, its maximum over the batch."""
+    """`value`, a whole number or a condition; under `vmap`, its maximum over the batch.
+
+    That gives one decision for a whole `vmap`, where a conditional would run both branches.
+    """
     return value
 
 

@@ -1,8 +1,13 @@
-"""Long-run shares and mean times of a dense chain, by elimination without subtraction.
+"""GTH elimination: limiting distributions and mean times of a dense chain, without subtraction.
 
-This is the method of Grassmann, Taksar and Heyman, with the fastest state taken out first. That
-order keeps every multiplier at most 1, and it leaves exactly one state of each closed class, so
-a reducible chain needs no separate analysis.
+This is the state reduction of Grassmann, Taksar and Heyman, pivoting on the state with the largest
+total rate. That order keeps every multiplier at most 1, and it leaves exactly one state of each
+closed class, so a reducible chain needs no separate analysis.
+
+References:
+    W. K. Grassmann, M. I. Taksar and D. P. Heyman (1985). Regenerative analysis and steady state
+    distributions for Markov chains. Operations Research 33(5), 1107–1116.
+    https://doi.org/10.1287/opre.33.5.1107
 """
 
 from typing import NamedTuple
@@ -15,7 +20,7 @@ from jax import Array, lax
 class Elimination(NamedTuple):
     """One row for each step; the rows of steps after the last removal are 0."""
 
-    removed: Array  # marks the state taken out
+    removed: Array  # 1 at the state taken out
     holding: Array  # its mean holding time among the states left
     onward: Array  # where it jumps
     inward: Array  # the time spent in it for each unit of time in the others
@@ -26,7 +31,7 @@ def eliminate(rates: Array) -> Elimination:
     size = len(rates)
     off_diagonal = 1 - jnp.eye(size, dtype=rates.dtype)
 
-    def remove_fastest(rates: Array, _: None) -> tuple[Array, Elimination]:
+    def remove_pivot(rates: Array, _: None) -> tuple[Array, Elimination]:
         state = jnp.argmax(lax.stop_gradient(rates).sum(1))
         row, column = rates[state], rates[:, state]
         moves = row.sum() != 0
@@ -36,10 +41,10 @@ def eliminate(rates: Array) -> Elimination:
         rates = (rates + jnp.outer(column, onward)) * left[:, None] * left[None] * off_diagonal
         return rates, Elimination(removed, holding, onward, column * holding)
 
-    return lax.scan(remove_fastest, rates * off_diagonal, length=size)[1]
+    return lax.scan(remove_pivot, rates * off_diagonal, length=size)[1]
 
 
-def _push(steps: Elimination, mass: Array) -> tuple[Array, Array]:
+def _forward_substitute(steps: Elimination, mass: Array) -> tuple[Array, Array]:
     """Where `mass` ends up, and the time that it spends in each state as that is taken out."""
 
     def move(mass: Array, step: Elimination) -> tuple[Array, Array]:
@@ -49,7 +54,7 @@ def _push(steps: Elimination, mass: Array) -> tuple[Array, Array]:
     return lax.scan(move, mass, steps)
 
 
-def _put_back(steps: Elimination, times: Array, direct: Array) -> Array:
+def _back_substitute(steps: Elimination, times: Array, direct: Array) -> Array:
     def restore(times: Array, item: tuple[Elimination, Array]) -> tuple[Array, None]:
         step, own = item
         return times + step.removed * (own + (times * step.inward).sum()), None
@@ -67,19 +72,19 @@ def _cycle_times(steps: Elimination) -> Array:
 
 
 def long_run(steps: Elimination, start: Array) -> Array:
-    """lim start · exp(tQ). It is linear in `start`."""
-    settled, _ = _push(steps, start)
-    return _put_back(steps, settled / _cycle_times(steps), jnp.zeros_like(start))
+    """The limiting distribution, lim start · exp(tQ). It is linear in `start`."""
+    ends, _ = _forward_substitute(steps, start)
+    return _back_substitute(steps, ends / _cycle_times(steps), jnp.zeros_like(start))
 
 
 def occupancy(steps: Elimination, start: Array) -> tuple[Array, Array]:
     """The mean time in each state until one that was not taken out is hit, and which one."""
-    settled, direct = _push(steps, start)
-    return _put_back(steps, jnp.zeros_like(start), direct), settled
+    ends, direct = _forward_substitute(steps, start)
+    return _back_substitute(steps, jnp.zeros_like(start), direct), ends
 
 
 def deviation(steps: Elimination, start: Array) -> Array:
-    """∫ (start · exp(tQ) − its limit) dt, over all time."""
+    """start × the deviation matrix: ∫ (start · exp(tQ) − its limit) dt, over all time."""
     times, _ = occupancy(steps, start - long_run(steps, start))
     return times - long_run(steps, times)
 
@@ -89,19 +94,19 @@ def slowest_time(steps: Elimination) -> Array:
     return (steps.holding * (steps.removed * _cycle_times(steps)[None]).sum(1)).sum()
 
 
-def with_sink(rates: Array, leaks: Array) -> Array:
-    """The chain with one more, absorbing state, entered at the rates `leaks`."""
-    return jnp.pad(jnp.concatenate([rates, leaks[:, None]], 1), ((0, 1), (0, 0)))
+def with_sink(rates: Array, exits: Array) -> Array:
+    """The chain with one more, absorbing state, entered at the rates `exits`."""
+    return jnp.pad(jnp.concatenate([rates, exits[:, None]], 1), ((0, 1), (0, 0)))
 
 
-def mean_time_to_absorption(rates: Array, leaks: Array, start: Array) -> Array:
-    """The mean time to leave at the rates `leaks`; ∞ if that may never happen."""
-    times, settled = occupancy(eliminate(with_sink(rates, leaks)), jnp.pad(start, (0, 1)))
-    return jnp.where(settled[:-1].sum() > 0, jnp.inf, times.sum())
+def mean_time_to_absorption(rates: Array, exits: Array, start: Array) -> Array:
+    """The mean time to leave at the rates `exits`; ∞ if that may never happen."""
+    times, ends = occupancy(eliminate(with_sink(rates, exits)), jnp.pad(start, (0, 1)))
+    return jnp.where(ends[:-1].sum() > 0, jnp.inf, times.sum())
 
 
 def reachable(rates: Array) -> Array:
-    """Whether a path, maybe empty, leads from each state to each other."""
+    """The transitive closure: whether a path, maybe empty, leads from each state to each other."""
     size = len(rates)
     paths = (rates > 0) | jnp.eye(size, dtype=bool)
 

@@ -2,8 +2,8 @@
 
 JAX cannot reverse a loop whose length depends on the data. A kernel therefore supplies its value
 and its pullback for many problems side by side, and one primitive derives the rest. Each array of
-a kernel has the axes (rows, columns, lanes), with one problem in each lane. On a CPU, the compiled
-core takes the value and the pullback of the kernels that it has.
+a kernel has the axes (rows, columns, batch), with the problems along the last. On a CPU, the
+compiled core takes the value and the pullback of the kernels that it has.
 
 With s(x, c) = c·F(x), the pullback and the value together are ∇s. Every derivative of a
 gradient is a symmetric form, so it is its own transpose. The forward derivatives of F and of ∇s
@@ -14,12 +14,13 @@ import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 
@@ -53,7 +54,7 @@ class Kernel(Protocol):
     def outputs(self) -> int:
         """The length of the result."""
 
-    def lanes(self, memory: int) -> int:
+    def chunk_size(self, memory: int) -> int:
         """How many problems JAX solves side by side, if a matrix of them is to fit in `memory`."""
 
     @property
@@ -61,7 +62,7 @@ class Kernel(Protocol):
         """The same function in the compiled core, if that has it."""
 
     def value(self, inputs: Arrays) -> Array:
-        """F(inputs), of shape (outputs, lanes)."""
+        """F(inputs), of shape (outputs, batch)."""
 
     def pullback(self, inputs: Arrays, cotangent: Array) -> tuple[Array, Arrays]:
         """F(inputs), and the gradient of cotangent·F for each input."""
@@ -97,14 +98,14 @@ def _bind(kernel: Kernel, gradient: bool, point: Array, *directions: Array) -> A
 
 
 def _solve(kernel: Kernel, gradient: bool, point: Array) -> Array:
-    lanes = point.shape[1]
+    batch = point.shape[1]
     ends = list(itertools.accumulate(math.prod(shape) for shape in kernel.shapes))
     *pieces, cotangent = jnp.split(point, ends)
-    inputs = tuple(p.reshape(*s, lanes) for p, s in zip(pieces, kernel.shapes, strict=True))
+    inputs = tuple(p.reshape(*s, batch) for p, s in zip(pieces, kernel.shapes, strict=True))
     if not gradient:
         return kernel.value(inputs)
     value, slopes = kernel.pullback(inputs, cotangent)
-    return jnp.concatenate([*(slope.reshape(-1, lanes) for slope in slopes), value])
+    return jnp.concatenate([*(slope.reshape(-1, batch) for slope in slopes), value])
 
 
 def _along(function: Callable[[Array], Array], point: Array, directions: Sequence[Array]) -> Array:
@@ -118,7 +119,7 @@ def _in_chunks(*operands: Array, kernel: Kernel, gradient: bool, on_cpu: bool) -
     result = jnp.zeros((count, width if gradient else kernel.outputs), operands[0].dtype)
     if count == 0:
         return result
-    chunks = -(-count // kernel.lanes(_CPU_MEMORY if on_cpu else _ACCELERATOR_MEMORY))
+    chunks = -(-count // kernel.chunk_size(_CPU_MEMORY if on_cpu else _ACCELERATOR_MEMORY))
     size = -(-count // chunks)
 
     def solve_chunk(point: Array, *directions: Array) -> Array:
@@ -143,13 +144,13 @@ def _in_core(*operands: Array, kernel: Kernel, gradient: bool) -> Array:
     return _core.call(options, [*form.constants, point], [shape], point.dtype)[0]
 
 
-def _shape(point: Any, *directions: Any, kernel: Kernel, gradient: bool) -> Any:
+def _shape(point: ShapedArray, *_: ShapedArray, kernel: Kernel, gradient: bool) -> ShapedArray:
     width = point.shape[1] if gradient else kernel.outputs
     return point.update(shape=(point.shape[0], width), weak_type=False)
 
 
 def _jvp(
-    primals: Arrays, tangents: Sequence[Any], *, kernel: Kernel, gradient: bool
+    primals: Arrays, tangents: Arrays, *, kernel: Kernel, gradient: bool
 ) -> tuple[Array, Array]:
     point, *directions = primals
     if not gradient and not directions and kernel.outputs == 1:
@@ -166,7 +167,7 @@ def _jvp(
 
 
 def _transpose(
-    cotangent: Any, point: Array, *directions: Any, kernel: Kernel, gradient: bool
+    cotangent: Array, point: Array, *directions: Array, kernel: Kernel, gradient: bool
 ) -> list[Array | None]:
     cotangent = ad.instantiate_zeros(cotangent)
     known = [d for d in directions if not ad.is_undefined_primal(d)]

@@ -1,7 +1,12 @@
 """Newton's method for a maximum, which tells a peak from a slope that levels off at infinity.
 
+Each step divides by the absolute curvatures (saddle-free Newton), and stays in a trust region.
 Near a peak Newton's steps shrink quadratically. On an asymptote such as −exp(−u) the gain dies
 away while the steps stay the same length, and that is what is detected.
+
+References:
+    Y. N. Dauphin et al. (2014). Identifying and attacking the saddle point problem in
+    high-dimensional non-convex optimization. arXiv:1406.2572.
 """
 
 import enum
@@ -24,6 +29,8 @@ _MAX_ITERATIONS = 300
 
 
 class Outcome(enum.IntEnum):
+    """A maximum, a supremum at infinity, no convergence, or no finite value at the start."""
+
     PEAK = 0
     RUNAWAY = 1
     STUCK = 2
@@ -31,6 +38,8 @@ class Outcome(enum.IntEnum):
 
 
 class Ascent(NamedTuple):
+    """Where a search ended, and its `Outcome`."""
+
     point: Array
     value: Array
     outcome: Array
@@ -39,6 +48,7 @@ class Ascent(NamedTuple):
     flat: Array
     """Whether the value is constant along some direction."""
     last_usable: Array
+    """The last accepted point that was `usable`, or else the start."""
     iterations: Array
 
 
@@ -53,7 +63,7 @@ class _State(NamedTuple):
     """The length of the Newton step before it is cut to the radius."""
     gain: Array
     flat: Array
-    felt: Array
+    mattered: Array
     """Whether each coordinate has had an effect anywhere on the way."""
     at_peak: Array
     drifts: Array
@@ -94,6 +104,7 @@ def principal_axes(hessian: Array) -> tuple[Array, Array]:
 
 
 def is_flat(curvatures: Array, axes: Array) -> Array:
+    """Whether the curvature along each of the `principal_axes` is too small to count."""
     return (curvatures < 10 * FLAT) | (curvatures < 1e-11 * jnp.sum(axes**2, axis=0))
 
 
@@ -105,7 +116,7 @@ def ascend(
     usable: Objective | None = None,
     ridges: bool = False,
 ) -> Ascent:
-    """Climb from `start`, treating NaN as a wall. Distances are counted from `origin`.
+    """Maximise `f` from `start`, refusing steps to NaN. Distances are counted from `origin`.
 
     With `ridges`, a crest near the origin that is all but level counts as a flat peak.
     """
@@ -120,8 +131,8 @@ def ascend(
         widest = jnp.maximum(3, jnp.max(jnp.abs(trial - home)) / 2)
         radius = jnp.where(better, jnp.clip(2 * length, old.radius, widest), length / 4)
         point, value, gradient, hessian = (
-            jnp.where(better, new, kept)
-            for new, kept in zip((trial, value, gradient, hessian), old[:4], strict=True)
+            jnp.where(better, new, previous)
+            for new, previous in zip((trial, value, gradient, hessian), old[:4], strict=True)
         )
         near = ridges & (jnp.max(jnp.abs(point - home)) < FAR / 2)
         step, full_length, gain, concave, flat, weak = _step(value, gradient, hessian, radius, near)
@@ -130,7 +141,7 @@ def ascend(
         keep = better if usable is None else better & usable(trial)
         return _State(
             *(point, value, gradient, hessian, step, radius, full_length, gain, flat),
-            felt=old.felt | (jnp.abs(jnp.diagonal(hessian)) > 1e-6),
+            mattered=old.mattered | (jnp.abs(jnp.diagonal(hessian)) > 1e-6),
             # A ridge is exactly flat only on its crest, so a weak curvature gets one more step.
             at_peak=level & (full_length < 1e-5) & (~weak | (old.full_length < 1e-5)),
             drifts=jnp.where(better, jnp.where(steady, old.drifts + 1, 0), old.drifts),
@@ -148,7 +159,7 @@ def ascend(
         *(start, lowest, zero, jnp.outer(zero, zero), zero, one, -lowest, -lowest),
         *(no, zero != 0, no, count, start, count),
     )
-    return _judged(lax.while_loop(unfinished, iterate, first), home)
+    return _classified(lax.while_loop(unfinished, iterate, first), home)
 
 
 def _step(
@@ -181,7 +192,7 @@ def _step(
     )
 
 
-def _judged(state: _State, home: Array) -> Ascent:
+def _classified(state: _State, home: Array) -> Ascent:
     travelled = state.point - home
     far = jnp.max(jnp.abs(travelled)) > FAR
     drifted = state.drifts >= 2
@@ -189,11 +200,11 @@ def _judged(state: _State, home: Array) -> Ascent:
     # Rounding in the objective can stop the steps just short of the tolerance.
     peak = state.at_peak | ~drifted & (state.gain < 1e-7) & (state.full_length < 1e-3)
     # A long step can land on a plateau, where a coordinate that once mattered no longer does.
-    numb = state.felt & (jnp.abs(jnp.diagonal(state.hessian)) < 1e-11)
+    lost_effect = state.mattered & (jnp.abs(jnp.diagonal(state.hessian)) < 1e-11)
     hopeless = stalled | (state.gain < 1e-4) | (jnp.max(jnp.abs(travelled)) > 3 * FAR)
-    runaway = drifted | peak & numb.any() | far & jnp.where(peak, state.flat, hopeless)
+    runaway = drifted | peak & lost_effect.any() | far & jnp.where(peak, state.flat, hopeless)
     outcome = jnp.where(runaway, Outcome.RUNAWAY, jnp.where(peak, Outcome.PEAK, Outcome.STUCK))
-    heading = jnp.where(numb | (jnp.abs(travelled) > FAR / 2), travelled, 0)
+    heading = jnp.where(lost_effect | (jnp.abs(travelled) > FAR / 2), travelled, 0)
     heading = jnp.where(drifted, state.step, heading)
     return Ascent(
         point=jnp.where(state.at_peak, state.point + state.step, state.point),

@@ -1,16 +1,38 @@
-"""Fixed Gauss-Legendre rules.
+"""Fixed quadrature rules: Gauss–Legendre, and two for the inverse Laplace transform.
 
-Inverse Laplace transforms: sums of exponential variables, and smooth functions.
+Both of those apply the trapezoid rule to Bromwich's integral. One follows a hyperbolic contour,
+a variant of Talbot's method. The other is the Euler algorithm of Abate and Whitt.
+
+References:
+    J. A. C. Weideman and L. N. Trefethen (2007). Parabolic and hyperbolic contours for computing
+    the Bromwich integral. Mathematics of Computation 76(259), 1341–1356.
+    https://doi.org/10.1090/S0025-5718-07-01945-X
+
+    J. Abate and W. Whitt (1995). Numerical inversion of Laplace transforms of probability
+    distributions. ORSA Journal on Computing 7(1), 36–43. https://doi.org/10.1287/ijoc.7.1.36
 """
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
+
+# A hyperbola that leans left by π/8, sampled for the trapezoid rule.
+_SPACING = 0.06
+_V = _SPACING * (np.arange(104) + 0.5)
+_LEAN = math.tan(math.pi / 8)
+_PATH = 1j * np.sinh(_V) - _LEAN * (np.cosh(_V) - 1)
+_TANGENT = (1j * np.cosh(_V) - _LEAN * np.sinh(_V)) * _SPACING / math.pi
+
+# Euler summation: the plain terms, and then a binomial average of partial sums.
+_DAMPING, _PLAIN, _AVERAGED = 25.0, 24, 16
+_TERM = np.arange(_PLAIN + _AVERAGED + 1)
+_BINOMIAL = np.array([math.comb(_AVERAGED, j) for j in range(_AVERAGED + 1)]) / 2**_AVERAGED
+_EULER = np.concatenate([[0.5], np.ones(_PLAIN - 1), np.cumsum(_BINOMIAL[::-1])[::-1]])
 
 
 @functools.cache
@@ -20,25 +42,17 @@ def gauss_legendre(order: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights / 2
 
 
-def trailing(vector: Any, like: Any) -> Any:
+def trailing(vector: np.ndarray, like: ArrayLike) -> np.ndarray:
     """`vector` along a new first axis, ready to broadcast against `like`."""
     return vector.reshape((-1,) + (1,) * jnp.ndim(like))
 
 
-def average(f: Callable[[Array], Array], start: Any, width: Any, order: int) -> Array:
+def average(f: Callable[[Array], Array], start: ArrayLike, width: ArrayLike, order: int) -> Array:
     """The mean of an elementwise `f` over each interval from `start` to `start + width`."""
     start, width = jnp.broadcast_arrays(start, width)
     nodes, weights = gauss_legendre(order)
     values = f(start[None] + trailing(nodes, start) * width[None])
     return jnp.sum(trailing(weights, start) * values, axis=0)
-
-
-# A hyperbola that leans left by π/8, sampled for the trapezoid rule.
-_SPACING = 0.06
-_V = _SPACING * (np.arange(104) + 0.5)
-_LEAN = math.tan(math.pi / 8)
-_PATH = 1j * np.sinh(_V) - _LEAN * (np.cosh(_V) - 1)
-_TANGENT = (1j * np.cosh(_V) - _LEAN * np.sinh(_V)) * _SPACING / math.pi
 
 
 def log_convolution(rates: Array, used: Array, *, survival: Array | bool = False) -> Array:
@@ -72,14 +86,10 @@ def log_convolution(rates: Array, used: Array, *, survival: Array | bool = False
     return saddle - least - jnp.sum(jnp.log(jnp.abs(distances))) + jnp.log(width * jnp.sum(terms))
 
 
-_DAMPING, _PLAIN, _AVERAGED = 25.0, 24, 16
-_TERM = np.arange(_PLAIN + _AVERAGED + 1)
-_BINOMIAL = np.array([math.comb(_AVERAGED, j) for j in range(_AVERAGED + 1)]) / 2**_AVERAGED
-_EULER = np.concatenate([[0.5], np.ones(_PLAIN - 1), np.cumsum(_BINOMIAL[::-1])[::-1]])
-
-
 def invert_smooth(transform: Callable[[Array], Array], t: Array) -> Array:
-    """f(t) for one t > 0, to about 1e-9 of the size of f, by Euler summation of Bromwich's
-    integral. `transform` is called with a vector of s in the right half-plane."""
+    """f(t) for one t > 0, to about 1e-9 of the size of f, by the Euler algorithm.
+
+    `transform` is called with a vector of s in the right half-plane.
+    """
     values = transform(jnp.divide(_DAMPING / 2 + 1j * math.pi * _TERM, t)).real
     return math.exp(_DAMPING / 2) / t * jnp.sum(values * (_EULER * (-1.0) ** _TERM))

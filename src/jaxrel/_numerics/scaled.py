@@ -1,4 +1,4 @@
-"""Numbers kept as mantissa × 2^exponent, whose products never underflow.
+"""Extended-range numbers, mantissa × 2^exponent, whose products never underflow.
 
 Unlike logarithms they lose no digits, and 0 is an ordinary value with ordinary derivatives.
 """
@@ -6,10 +6,11 @@ Unlike logarithms they lose no digits, and 0 is an ordinary value with ordinary 
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 
 class Scaled(NamedTuple):
@@ -31,7 +32,7 @@ class Scaled(NamedTuple):
         return jnp.log(self.mantissa) + self.exponent * math.log(2)
 
 
-def largest_argument(dtype: Any) -> float:
+def largest_argument(dtype: DTypeLike) -> float:
     """The x past which rounding it leaves no digit of exp(−x)."""
     return 0.125 / float(jnp.finfo(dtype).eps)
 
@@ -54,6 +55,7 @@ def sum_of_products(factors: Sequence[Scaled]) -> Scaled:
 
 
 def binary_exponent(x: Array) -> Array:
+    """⌊log₂|x|⌋ as a float; 0 for 0."""
     limits = jnp.finfo(x.dtype)
     biased = lax.bitcast_convert_type(jnp.abs(x), f"int{limits.bits}") >> limits.nmant
     return jnp.where(biased == 0, 0, biased - (limits.maxexp - 1)).astype(x.dtype)

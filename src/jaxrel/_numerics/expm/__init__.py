@@ -1,4 +1,9 @@
-"""The matrix exponential of a dense generator, by scaling and squaring."""
+"""The matrix exponential of a dense generator, by scaling and squaring.
+
+`toeplitz` holds the algebra, `squaring` the loops, and `readouts` what is read from the result.
+`exponential`, `first_passage` and `survival` are the kernels built on them. `digit_table` serves
+likelihoods, which need very many times.
+"""
 
 from jaxrel._numerics.expm.digit_table import nudged, tabulate
 from jaxrel._numerics.expm.exponential import AtOneTime, advance, transient

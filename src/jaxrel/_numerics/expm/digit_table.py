@@ -1,11 +1,11 @@
-"""exp(t·A) of a leaking chain at very many times, as products of entries of one table.
+"""exp(t·A) of a subgenerator at very many times, by fixed-base windowed exponentiation.
 
-The table holds the exponential for each hexadecimal digit in each place, so a time is the product
+One table holds the exponential for each hexadecimal digit in each place, so a time is the product
 of as many entries as a float has digits. Every loop has a fixed length. JAX therefore derives the
 Hessian unaided, and compiles it in about half the time that a kernel takes.
 
 The last place is the latest time × 2^−112 (in float64). A first-order step of that length puts a
-relative error of u·t × 2^−112 on the rates, with u the fastest of them.
+relative error of u·t × 2^−112 on the rates, with u the uniformization rate.
 """
 
 import functools
@@ -17,23 +17,25 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._checks import nan_unless
-from jaxrel._numerics.expm.survival import Rows, balanced, followed
+from jaxrel._numerics.expm.survival import ScaledRows, balanced, scaled_product
+from jaxrel._numerics.expm.toeplitz import MAX_FUSED_SIZE
 from jaxrel._numerics.gth import with_sink
 from jaxrel._numerics.scaled import Scaled, binary_exponent
+from jaxrel._types import AnyArray
 
 _BITS = 4
 _DIGITS = 2**_BITS - 1
-_MAX_FUSED_STATES = 20
+_Pair = tuple[ScaledRows, ScaledRows]
 
 
 class Table(NamedTuple):
     """The entries run along the last axis. Entry 0 is the identity."""
 
-    entries: Rows
+    entries: ScaledRows
     step: Array
     generator: Array
     """A, with its diagonal. It serves only for derivatives by the times."""
-    leaks: Array
+    exits: Array
 
     def indices(self, times: Array) -> Array:
         """The entries whose product is exp(t·A), of shape (digits, times)."""
@@ -44,8 +46,9 @@ class Table(NamedTuple):
         digits = above - 2**_BITS * jnp.floor(above / 2**_BITS)
         return jnp.where(digits > 0, places * _DIGITS + digits, 0).astype(jnp.int32)
 
-    def at(self, indices: Array) -> Rows:
-        return Rows(*(part.at[..., indices].get(mode="clip") for part in self.entries))
+    def at(self, indices: Array) -> ScaledRows:
+        """These entries, along the last axes."""
+        return ScaledRows(*(part.at[..., indices].get(mode="clip") for part in self.entries))
 
     def rows(self, start: Array, times: Array) -> Scaled:
         """start · exp(t·A), of shape (states, times), with an exponent for each time."""
@@ -60,20 +63,19 @@ class Table(NamedTuple):
         return Scaled(rows, exponents.sum(0))
 
     def leaked(self, times: Array) -> Array:
-        """1 − exp(t·A) · 1 without the subtraction, of shape (states, times)."""
+        """The absorbed mass 1 − exp(t·A) · 1, without subtraction, of shape (states, times)."""
 
         def advance(later: Array, indices: Array) -> tuple[Array, None]:
-            masses, exponents, leaked = self.at(indices)
-            return leaked[:, 0] + Scaled(
-                (masses * later[None]).sum(1), exponents[:, 0]
-            ).value(), None
+            masses, exponents, absorbed = self.at(indices)
+            first = absorbed[:, 0]
+            return first + Scaled((masses * later[None]).sum(1), exponents[:, 0]).value(), None
 
-        closed = with_sink(self.generator, self.leaks)
+        closed = with_sink(self.generator, self.exits)
         in_sink = np.eye(len(closed), dtype=times.dtype)[:, -1:]
         return lax.scan(advance, nudged(in_sink, closed, times)[:-1], self.indices(times))[0]
 
 
-def tabulate(rates: Array, leaks: Array, latest: Array) -> Table:
+def tabulate(rates: Array, exits: Array, latest: Array) -> Table:
     """The table for times up to `latest`; NaN where its step is too coarse (u·t past 5e21).
 
     `rates` has a diagonal of 0.
@@ -81,27 +83,27 @@ def tabulate(rates: Array, leaks: Array, latest: Array) -> Table:
     places = 2 * _digits_in(rates.dtype)
     exponent = binary_exponent(lax.stop_gradient(latest)) + 1 - _BITS * places
     step = Scaled(jnp.ones_like(latest), exponent).value()
-    resolved = step * (rates.sum(1) + leaks).max() < np.finfo(rates.dtype).eps ** 0.75
-    rates, leaks = (nan_unless(x, resolved & jnp.isfinite(latest)) for x in (rates, leaks))
-    eye = np.eye(len(leaks), dtype=rates.dtype)
-    zeros = np.zeros((len(leaks), 1, 1), rates.dtype)
-    generator = rates - eye * (rates.sum(1) + leaks)[None]
+    resolved = step * (rates.sum(1) + exits).max() < np.finfo(rates.dtype).eps ** 0.75
+    rates, exits = (nan_unless(x, resolved & jnp.isfinite(latest)) for x in (rates, exits))
+    eye = np.eye(len(exits), dtype=rates.dtype)
+    zeros = np.zeros((len(exits), 1, 1), rates.dtype)
+    generator = rates - eye * (rates.sum(1) + exits)[None]
     masses = eye + step * generator
-    first = Rows(masses[..., None], jnp.asarray(zeros), step * leaks[:, None, None])
+    first = ScaledRows(masses[..., None], jnp.asarray(zeros), step * exits[:, None, None])
 
-    def next_entry(carry: tuple[Rows, Rows], carries: Array) -> tuple[tuple[Rows, Rows], Rows]:
+    def next_entry(carry: _Pair, carries: Array) -> tuple[_Pair, ScaledRows]:
         entry, unit = carry
-        new = followed(entry, unit, _product)
+        new = scaled_product(entry, unit, _product)
         return (new, jax.tree.map(functools.partial(jnp.where, carries), new, unit)), entry
 
     carries = np.arange(1, places * _DIGITS + 1) % _DIGITS == 0
     entries = lax.scan(next_entry, (first, first), jnp.asarray(carries))[1]
     pairs = zip((eye[..., None], zeros, zeros), entries, strict=True)
     table = (jnp.concatenate([one, jnp.moveaxis(rest[..., 0], 0, -1)], -1) for one, rest in pairs)
-    return Table(Rows(*table), step, generator, leaks)
+    return Table(ScaledRows(*table), step, generator, exits)
 
 
-def nudged(columns: Array | np.ndarray, generator: Array, times: Array) -> Array:
+def nudged(columns: AnyArray, generator: Array, times: Array) -> Array:
     """exp(δ·generator) · columns, with δ = 0 for each time along the last axis.
 
     Digits have no derivative, so δ carries the first two by the times.
@@ -131,6 +133,6 @@ def _digits_in(dtype: np.dtype) -> int:
 
 
 def _product(left: Array, right: Array) -> Array:
-    if len(left) <= _MAX_FUSED_STATES:
+    if len(left) <= MAX_FUSED_SIZE:
         return (left[:, :, None] * right[None]).sum(1)
     return jnp.matmul(left[..., 0], right[..., 0], precision="highest")[..., None]

@@ -1,10 +1,10 @@
-"""The time at which P(at most c marks) falls to a given level.
+"""Quantiles of a first-passage time: when P(count ≤ c) falls to a given probability.
 
-The ladder of squares is a binary search: climb until the level is crossed, and on the way down
-take every rung that does not cross it. The derivative is implicit.
+The squares of scaling and squaring make a binary search. The forward pass doubles the time until
+it passes the quantile, and the reverse pass takes every square that stays short of it. The
+derivative follows from the implicit function theorem.
 """
 
-import dataclasses
 import functools
 import math
 
@@ -16,53 +16,43 @@ from jax import Array, lax
 from jaxrel._checks import is_traced
 from jaxrel._numerics.expm.exponential import AtOneTime
 from jaxrel._numerics.expm.readouts import CountProbabilities
-from jaxrel._numerics.expm.squaring import climb, descend, multiply
-from jaxrel._numerics.expm.toeplitz import BlockToeplitz, Task, compose, inner, outer, row_sums
-from jaxrel._numerics.kernel import Arrays, InCore, Shapes, points_of, solve
+from jaxrel._numerics.expm.squaring import DenseKernel, Task, forward_pass, reverse_pass
+from jaxrel._numerics.expm.toeplitz import (
+    BlockToeplitz,
+    compose,
+    last_column,
+    multiply,
+    row_sums,
+    state_columns,
+)
+from jaxrel._numerics.kernel import Arrays, points_of, solve
 
 
-@dataclasses.dataclass(frozen=True)
-class _Search:
-    """Inputs: those of a flow that counts, the start and the level."""
+class _Search(DenseKernel):
+    """The generator counts, and the target probability stands in place of the time."""
 
-    flow: BlockToeplitz
-    outputs = 1
-
-    @property
-    def shapes(self) -> Shapes:
-        return (*self.flow.shapes, (1, self.flow.states), (1, 1))
-
-    def lanes(self, memory: int) -> int:
-        return self.flow.lanes(memory)
-
-    @property
-    def readout(self) -> CountProbabilities:
-        return CountProbabilities(("<=",), (self.flow.terms - 1,))
-
-    @property
-    def in_core(self) -> InCore:
-        return self.flow.in_core(Task.SEARCH, self.readout)
+    task = Task.SEARCH
 
     def pullback(self, inputs: Arrays, cotangent: Array) -> tuple[Array, Arrays]:
         raise TypeError("The search has no derivative of its own: use first_passage_quantiles.")
 
     def _earliest(self, inputs: Arrays) -> Array:
-        """A time before the crossing: P(more than c marks by t) ≤ (busiest·t)^(c+1) / (c+1)!."""
-        _, marked, _, level = inputs
-        terms, eps = self.flow.terms, np.finfo(level.dtype).eps
-        busiest = marked.sum(1, keepdims=True).max(0, keepdims=True)
-        allowed = jnp.log(jnp.maximum(1 - level, eps / 2)) + math.lgamma(terms + 1)
-        return jnp.exp(allowed / terms) / jnp.where(busiest > 0, busiest, 1)
+        """A time before the quantile: P(count > c) ≤ (λt)^(c+1) / (c+1)!, λ the peak intensity."""
+        _, counted, _, target = inputs
+        terms, eps = self.toeplitz.terms, np.finfo(target.dtype).eps
+        peak = counted.sum(1, keepdims=True).max(0, keepdims=True)
+        allowed = jnp.log(jnp.maximum(1 - target, eps / 2)) + math.lgamma(terms + 1)
+        return jnp.exp(allowed / terms) / jnp.where(peak > 0, peak, 1)
 
     def value(self, inputs: Arrays) -> Array:
-        flow, (_, marked, start, level) = self.flow, inputs
-        level, limits = level[None], np.finfo(start.dtype)
-        fastest, earliest = flow.fastest(inputs), self._earliest(inputs)
+        toeplitz, (_, counted, start, target) = self.toeplitz, inputs
+        target, limits = target[None], np.finfo(start.dtype)
+        rate, earliest = toeplitz.uniformization_rate(inputs), self._earliest(inputs)
         # The step suits the Taylor series, and a parabola across it is exact to rounding.
-        shortest = flow.jumps_per_step(start.dtype) / (fastest + flow.detour / earliest)
+        shortest = toeplitz.jumps_per_step(start.dtype) / (rate + toeplitz.extra_jumps / earliest)
         shortest = jnp.minimum(shortest, earliest * limits.eps ** (1 / 3))
-        first = flow.first_step(inputs, shortest, fastest, multiply)
-        origin = flow.start(start)
+        first = toeplitz.first_step(inputs, shortest, rate, multiply)
+        origin = toeplitz.start(start)
         surely_short = jnp.nan_to_num(jnp.log2(earliest / shortest), posinf=0).min()
         highest = jnp.log2(limits.max / 4) - jnp.log2(shortest)[None]
 
@@ -70,24 +60,24 @@ class _Search:
             return compose(row, matrix, multiply)
 
         def slack(row: Array) -> Array:
-            """P(at most c marks) − level, from whichever of the two tails is smaller."""
+            """P(count ≤ c) − target, from whichever of the two tails is smaller."""
             within, beyond = _within(row), row[-1:, ..., -1:, :]
             total = within + beyond
-            return jnp.where(level > 0.5, (1 - level) - beyond / total, within / total - level)
+            return jnp.where(target > 0.5, (1 - target) - beyond / total, within / total - target)
 
         def step(_: Array, matrix: Array) -> Array:
-            return flow.square(matrix, multiply)
+            return toeplitz.square(matrix, multiply)
 
-        def climb_on(height: Array, matrix: Array) -> Array:
+        def go_on(level: Array, matrix: Array) -> Array:
             def look() -> Array:
-                short = slack(moved(origin, matrix)) >= 0
-                return (short & (height < highest) & _moves(matrix, step(height, matrix))).any()
+                short = (slack(moved(origin, matrix)) >= 0) & (level < highest)
+                return (short & _still_counts(matrix, step(level, matrix))).any()
 
-            return lax.cond(height < surely_short, lambda: jnp.array(True), look)
+            return lax.cond(level < surely_short, lambda: jnp.array(True), look)
 
-        # A lane that has crossed climbs on with the others, and then takes none of those rungs.
-        height, top, store = climb(step, first, climb_on)
-        never = slack(moved(origin, top)) >= 0
+        # A problem that is past its quantile goes on with the others, but takes no such square.
+        levels, last, store = forward_pass(step, first, go_on)
+        never = slack(moved(origin, last)) >= 0
 
         def advance(_: Array, matrix: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             row, steps = state
@@ -95,8 +85,8 @@ class _Search:
             short = slack(further) >= 0
             return jnp.where(short, further, row), 2 * steps + short
 
-        row, steps = descend(step, first, height, store, advance, (origin, 0 * level))
-        rates = (shortest * marked.sum(1, keepdims=True)).swapaxes(0, 1)[None]
+        row, steps = reverse_pass(step, first, levels, store, advance, (origin, 0 * target))
+        rates = (shortest * counted.sum(1, keepdims=True)).swapaxes(0, 1)[None]
         early, late = (
             (ends[-1:, ..., :-1, :] * rates).sum(2, keepdims=True)
             for ends in (row, moved(row, first))
@@ -104,30 +94,31 @@ class _Search:
         left = slack(row)
         slope = early + jnp.sqrt(jnp.maximum(early**2 + 2 * (late - early) * left, 0))
         fraction = jnp.clip(2 * left / jnp.maximum(slope, limits.tiny), 0, 1)
-        time = jnp.where(level == 1, 0, (steps + fraction) * shortest[None])
-        time = jnp.where(never | (level == 0), jnp.inf, time)
+        time = jnp.where(target == 1, 0, (steps + fraction) * shortest[None])
+        time = jnp.where(never | (target == 0), jnp.inf, time)
         return (time + 0 * left)[0, 0]
 
 
 def _within(matrix: Array) -> Array:
-    return row_sums(inner(matrix))
+    return row_sums(state_columns(matrix))
 
 
-def _moves(before: Array, after: Array) -> Array:
-    """Whether more marks may come. Then some state's chance of a mark still grows or, where
-    that rounds to 1, its chance of few marks still falls."""
+def _still_counts(before: Array, after: Array) -> Array:
+    """Whether the count may still grow. Then some state's upper tail still rises or, where
+    that rounds to 1, its lower tail still falls."""
     margin = 1 + 256 * np.finfo(before[0].dtype).eps
-    grows = outer(after) > outer(before) * margin
+    grows = last_column(after) > last_column(before) * margin
     return (grows | (_within(after) * margin < _within(before))).any((0, 1), keepdims=True)
 
 
-def first_passage_quantiles(flow: BlockToeplitz, inputs: Arrays, levels: Array) -> Array:
-    """sup {t : P(fewer than flow.terms marks by t) ≥ level} for each level, which may be ∞.
+def first_passage_quantiles(toeplitz: BlockToeplitz, inputs: Arrays, targets: Array) -> Array:
+    """sup {t : P(count by t < toeplitz.terms) ≥ target} for each target. It may be ∞.
 
-    `inputs` are those of the flow, and the start.
+    `inputs` are those of the generator, and the start.
     """
-    points = points_of(inputs, levels[:, None])
-    return (_differentiable if is_traced(points) else solve)(_Search(flow), points)[:, 0]
+    points = points_of(inputs, targets[:, None])
+    search = _Search(toeplitz, CountProbabilities(("<=",), (toeplitz.terms - 1,)))
+    return (_differentiable if is_traced(points) else solve)(search, points)[:, 0]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -136,14 +127,12 @@ def _differentiable(search: _Search, points: Array) -> Array:
 
 
 @_differentiable.defjvp
-def _implicit_jvp(
-    search: _Search, primals: tuple[Array], tangents: tuple[Array]
-) -> tuple[Array, Array]:
+def _implicit_jvp(search: _Search, primals: Arrays, tangents: Arrays) -> tuple[Array, Array]:
     (points,), (changes,) = primals, tangents
     time = _differentiable(search, points)
     never = jnp.isinf(time)
     there = jnp.concatenate([points[:, :-1], jnp.where(never, 0, time), jnp.ones_like(time)], 1)
-    slopes = solve(AtOneTime(search.flow, search.readout), there, gradient=True)
+    slopes = solve(AtOneTime(search.toeplitz, search.readout), there, gradient=True)
     by_inputs, by_time = slopes[:, :-2], slopes[:, -2:-1]
     flat = never | ((time == 0) & (by_time == 0))
     scale = jnp.where(flat, 0, 1) / jnp.where(flat, 1, by_time)

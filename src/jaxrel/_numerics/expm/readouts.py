@@ -1,7 +1,7 @@
-"""What to read from the row of a flow: arrays (terms, times, states + 1, lanes) in,
-(times, results, lanes) out.
+"""Readouts: what a kernel returns of the row start · exp(t·G).
 
-Reading inside a kernel keeps a scalar result scalar, whose gradient takes a single pass.
+Each takes an array (terms, times, states + 1, batch) to one (times, results, batch). Reading inside
+a kernel keeps a scalar result scalar, whose gradient takes a single pass.
 """
 
 import dataclasses
@@ -15,11 +15,13 @@ from jaxrel._numerics.arrays import arrays_for
 from jaxrel._numerics.kernel import Arrays, Shapes
 
 # As _core/readout.h numbers them.
-_MARKS, _MEAN, _INDICATOR, _ENTRIES, _VARIANCE = range(5)
+_COUNTS, _MEAN, _INDICATOR, _ENTRIES, _VARIANCE = range(5)
 _RELATIONS = "<=", ">", "=="
 
 
 class Readout(Protocol):
+    """A hashable function of a row, and of inputs of its own."""
+
     @property
     def size(self) -> int:
         """The number of results for each time."""
@@ -43,7 +45,7 @@ def share(part: Array, rest: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class CountProbabilities:
-    """P(marks `relation` c) for each relation ("<=", ">" or "==") and each c of `counts`."""
+    """P(count `relation` c) for each relation ("<=", ">" or "==") and each c of `counts`."""
 
     relations: tuple[str, ...]
     counts: tuple[int, ...]
@@ -56,13 +58,13 @@ class CountProbabilities:
     @property
     def options(self) -> tuple[int, ...]:
         relations = map(_RELATIONS.index, self.relations)
-        return _MARKS, len(self.relations), *relations, len(self.counts), *self.counts
+        return _COUNTS, len(self.relations), *relations, len(self.counts), *self.counts
 
     def __call__(self, row: Array, inputs: Arrays) -> Array:
         return self.from_masses(row[..., :-1, :].sum(2), row[..., -1, :], axis=1)
 
     def from_masses(self, masses: Array, tails: Array, axis: int) -> Array:
-        """From P(c marks) and P(more than c) along the first axis, to results along `axis`."""
+        """From P(count = c) and P(count > c) along the first axis, to results along `axis`."""
         xp = arrays_for(masses, tails)
         if len(self.counts) == 1:
             (count,) = self.counts
@@ -122,8 +124,8 @@ class Entries:
         return _ENTRIES, self.first, self.size
 
     def __call__(self, row: Array, inputs: Arrays) -> Array:
-        _, times, _, lanes = row.shape
-        return row.swapaxes(0, 1).reshape(times, -1, lanes)[:, self.first : self.stop]
+        _, times, _, batch = row.shape
+        return row.swapaxes(0, 1).reshape(times, -1, batch)[:, self.first : self.stop]
 
 
 class _Variance:
@@ -131,10 +133,7 @@ class _Variance:
 
     size = 1
     shapes = ()
-
-    @property
-    def options(self) -> tuple[int, ...]:
-        return (_VARIANCE,)
+    options = (_VARIANCE,)
 
     def __call__(self, row: Array, inputs: Arrays) -> Array:
         moments = row[..., :-1, :].sum(2, keepdims=True)

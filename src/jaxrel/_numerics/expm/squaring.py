@@ -1,238 +1,233 @@
-"""Repeated squaring to a depth that depends on the data, and the way back down.
+"""Scaling and squaring, exp(t·G) = exp(t·G / 2ˢ)^(2ˢ), as a kernel with its pullback.
 
-Truncated products of matrix polynomials, which are products of block Toeplitz matrices.
+The first step is a Taylor series of the uniformized generator. The number of squarings s depends
+on the data, and differs across a batch. Level l holds the first step, squared l times.
 
-A polynomial is an array (terms, rows, columns, lanes).
+References:
+    C. Moler and C. Van Loan (2003). Nineteen dubious ways to compute the exponential of a matrix,
+    twenty-five years later. SIAM Review 45(1), 3–49. https://doi.org/10.1137/S00361445024180
 """
 
 import abc
+import dataclasses
+import enum
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import ClassVar, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrel._numerics.kernel import Arrays, InCore
+from jaxrel import _core
+from jaxrel._numerics.expm.readouts import Readout
+from jaxrel._numerics.expm.toeplitz import (
+    BlockToeplitz,
+    Multiply,
+    multiply,
+    multiply_reversibly,
+    power_of_two,
+)
+from jaxrel._numerics.kernel import Arrays, InCore, Shapes
 
-# Up to these sizes one fused loop over the lanes beats a call to a matrix library.
-_MAX_FUSED_TERMS = 12
-_MAX_FUSED_SIZE = 20
-
-
-def is_small(terms: int, size: int) -> bool:
-    """Whether products of this size are vectorised across lanes."""
-    return terms <= _MAX_FUSED_TERMS and size <= _MAX_FUSED_SIZE
-
-
-def from_terms(leading: Sequence[Array], terms: int) -> Array:
-    """The polynomial with these first terms, and zeros after them."""
-    given = jnp.stack(leading[:terms])
-    return jnp.pad(given, [(0, terms - len(given)), *[(0, 0)] * 3])
-
-
-@jax.custom_jvp
-def multiply(left: Array, right: Array) -> Array:
-    """result[c] = Σ_a left[a] @ right[c − a], to the common number of terms."""
-    return (_fused if is_small(len(left), max(left.shape[1:3])) else tiled)(left, right)
-
-
-@multiply.defjvp
-def _multiply_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    (left, right), (d_left, d_right) = primals, tangents
-    return multiply(left, right), multiply(d_left, right) + multiply(left, d_right)
-
-
-@jax.custom_vjp
-def multiply_reversibly(left: Array, right: Array) -> Array:
-    """`multiply` for use under `jax.vjp`: its pullback is two more products."""
-    return multiply(left, right)
-
-
-def pull_product(factors: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
-    """The cotangents of both factors of a product."""
-    left, right = (factor.swapaxes(1, 2) for factor in factors)
-    return multiply(cotangent[::-1], right)[::-1], multiply(left, cotangent[::-1])[::-1]
-
-
-multiply_reversibly.defvjp(lambda a, b: (multiply(a, b), (a, b)), pull_product)
-
-
-def _fused(left: Array, right: Array) -> Array:
-    def term(c: int) -> Array:
-        pairs = (left[a, :, :, None] * right[c - a, None] for a in range(1, c + 1))
-        return sum(pairs, left[0, :, :, None] * right[c, None]).sum(1)
-
-    return jnp.stack([term(c) for c in range(len(left))])
-
-
-def tiled(left: Array, right: Array) -> Array:
-    """One large product: result[p·group + r] = Σ_b left[p·group − b] @ right[b + r].
-
-    The group balances the sizes of the two factors, which hold terms^1.5 blocks, not terms².
-    """
-    terms, rows, _, lanes = left.shape
-    columns = right.shape[2]
-    group = min(terms, max(1, round(math.sqrt(terms * rows / columns))))
-    groups = -(-terms // group)
-    span = groups * group
-
-    def windows(array: Array, firsts: list[int]) -> Array:
-        padded = jnp.pad(array, [(span, span), *[(0, 0)] * 3])
-        return jnp.stack([padded[span + first : 2 * span + first] for first in firsts])
-
-    lefts = windows(left[::-1], [terms - group * (p + 1) for p in range(groups)])
-    rights = windows(right, [r + 1 - group for r in range(group)])
-    product = jnp.einsum("pbiml,rbmjl->prijl", lefts, rights, precision="highest")
-    return product.reshape(span, rows, columns, lanes)[:terms]
-
-
-Multiply = Callable[[Array, Array], Array]
-Rung = Any  # a pytree of arrays
-Store = Any  # the same pytree, with a first axis of slots
-Step = Callable[[Array, Rung], Rung]
+Square = TypeVar("Square")
+"""The pytree at one level. A store of squares is the same pytree, with a first axis of slots."""
 Carry = TypeVar("Carry")
 
-# The way down keeps a window of rungs. A deeper ladder is climbed again for each further window.
+# The reverse pass stores a window of squares. Each further window repeats the forward pass.
 _MAX_SLOTS = 32
 _MIN_SLOTS = 5
 _STORE_BYTES = 2**28
 
 
-def _slots(store: Store) -> int:
-    return len(jax.tree.leaves(store)[0])
+class Task(enum.IntEnum):
+    """The tasks of _core/exponential.h. Only the first two have a pullback there."""
+
+    AT_ONE_TIME, ON_GRID, SEARCH, CONDITIONAL = range(4)
 
 
-def _slot(level: Array, store: Store) -> Array:
-    return level.astype(jnp.uint32) % _slots(store)
+@dataclasses.dataclass(frozen=True)
+class DenseKernel:
+    """The layout that all kernels of the exponential share.
+
+    The inputs are those of the generator, the start, those of the readout, and the times. A
+    `whole_row` to start from has every term and the last column, so it may already hold counts.
+    """
+
+    toeplitz: BlockToeplitz
+    readout: Readout
+    whole_row: bool = False
+    times: int = 1
+    task: ClassVar[Task | None] = None
+
+    @property
+    def _start(self) -> tuple[int, int]:
+        terms, states = self.toeplitz.terms, self.toeplitz.states
+        return (terms, states + 1) if self.whole_row else (1, states)
+
+    @property
+    def shapes(self) -> Shapes:
+        return (*self.toeplitz.shapes, self._start, *self.readout.shapes, (self.times, 1))
+
+    @property
+    def outputs(self) -> int:
+        return self.times * self.readout.size
+
+    def chunk_size(self, memory: int) -> int:
+        return max(1, self.toeplitz.matrices_in(memory) // self.times)
+
+    @property
+    def in_core(self) -> InCore | None:
+        if self.task is None:
+            return None
+        shape = *self.toeplitz.options, self.times, math.prod(self._start)
+        options = self.task, *shape, *self.readout.options
+        return InCore(_core.EXPONENTIAL, options, has_pullback=self.task <= Task.ON_GRID)
 
 
-def _fetch(store: Store, level: Array) -> Rung:
-    slot = _slot(level, store)
-    return jax.tree.map(lambda kept: lax.dynamic_index_in_dim(kept, slot, 0, False), store)
+class ScalingAndSquaring(DenseKernel, abc.ABC, Generic[Square]):
+    """A kernel of the form read ∘ squareˢ ∘ first_step.
+
+    The pullback goes from the last square to the first. The other order is equal in exact
+    arithmetic and needs no store, but it loses the derivatives in fast rates to cancellation.
+    """
+
+    def scaling(self, inputs: Arrays) -> tuple[Array, Arrays]:
+        """The squarings of each problem, and the `constants` that differentiation leaves alone.
+
+        Those start with the length of the first step and the uniformization rate, of t·G.
+        """
+        rate = self.toeplitz.uniformization_rate(self._over_time(inputs))
+        squarings = self.toeplitz.squarings(rate)
+        return squarings[None], (power_of_two(-squarings), rate)
+
+    def taylor_step(self, inputs: Arrays, constants: Arrays, product: Multiply) -> Array:
+        """exp(t·G / 2ˢ)."""
+        return self.toeplitz.first_step(
+            self._over_time(inputs), constants[0], constants[1], product
+        )
+
+    def _over_time(self, inputs: Arrays) -> Arrays:
+        return tuple(inputs[-1] * rates for rates in inputs[: len(self.toeplitz.shapes)])
+
+    @abc.abstractmethod
+    def first_step(self, inputs: Arrays, constants: Arrays, product: Multiply) -> Square:
+        """Level 0."""
+
+    @abc.abstractmethod
+    def square(self, level: Array, square: Square, constants: Arrays, product: Multiply) -> Square:
+        """The next level."""
+
+    @abc.abstractmethod
+    def read(self, square: Square, inputs: Arrays) -> Array:
+        """The result, from the last level."""
+
+    def pull_square(
+        self, level: Array, square: Square, constants: Arrays, adjoint: Square
+    ) -> Square:
+        """The adjoint of `square`, from that of the next level."""
+        _, pull = jax.vjp(lambda x: self.square(level, x, constants, multiply_reversibly), square)
+        return pull(adjoint)[0]
+
+    def value(self, inputs: Arrays) -> Array:
+        squarings, constants = self.scaling(lax.stop_gradient(inputs))
+        first, step = self.first_step(inputs, constants, multiply), self._step(squarings, constants)
+        last = lax.fori_loop(jnp.int32(0), squarings.max().astype(jnp.int32), step, first)
+        return self.read(last, inputs)
+
+    def pullback(self, inputs: Arrays, cotangent: Array) -> tuple[Array, Arrays]:
+        squarings, constants = self.scaling(lax.stop_gradient(inputs))
+        first, pull_first = jax.vjp(
+            lambda x: self.first_step(x, constants, multiply_reversibly), inputs
+        )
+        step, levels = self._step(squarings, constants), squarings.max().astype(jnp.int32)
+
+        def pull(level: Array, square: Square, adjoint: Square) -> Square:
+            pulled = self.pull_square(level, square, constants, adjoint)
+            return _unless_finished(level, squarings, pulled, adjoint)
+
+        _, last, store = forward_pass(step, first, lambda level, _: level < levels)
+        value, pull_read = jax.vjp(self.read, last, inputs)
+        adjoint, through_read = pull_read(cotangent)
+        (through_first,) = pull_first(reverse_pass(step, first, levels, store, pull, adjoint))
+        return value, jax.tree.map(jnp.add, through_read, through_first)
+
+    def _step(self, squarings: Array, constants: Arrays) -> Callable[[Array, Square], Square]:
+        return lambda level, square: _unless_finished(
+            level, squarings, self.square(level, square, constants, multiply), square
+        )
 
 
-def _keep(store: Store, level: Array, rung: Rung) -> Store:
-    slot = _slot(level, store)
-    return jax.tree.map(
-        lambda kept, x: lax.dynamic_update_index_in_dim(kept, x, slot, 0), store, rung
-    )
-
-
-def climb(
-    step: Step, bottom: Rung, go_on: Callable[[Array, Rung], Array], store: Store | None = None
-) -> tuple[Array, Rung, Store]:
-    """Step while `go_on`. Returns the height, the top rung and the window of rungs below it."""
+def forward_pass(
+    step: Callable[[Array, Square], Square],
+    first: Square,
+    go_on: Callable[[Array, Square], Array],
+    store: Square | None = None,
+) -> tuple[Array, Square, Square]:
+    """Step while `go_on`. Returns the last level, its square, and a store of the latest ones."""
     if store is None:
-        size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(bottom))
+        size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(first))
         slots = min(_MAX_SLOTS, max(_MIN_SLOTS, _STORE_BYTES // size))
-        store = jax.tree.map(lambda leaf: jnp.zeros((slots, *leaf.shape), leaf.dtype), bottom)
+        store = jax.tree.map(lambda leaf: jnp.zeros((slots, *leaf.shape), leaf.dtype), first)
 
-    def step_and_keep(state: tuple[Array, Rung, Store]) -> tuple[Array, Rung, Store]:
-        level, rung, store = state
-        rung = step(level, rung)
-        return level + 1, rung, _keep(store, level + 1, rung)
+    def step_and_store(state: tuple[Array, Square, Square]) -> tuple[Array, Square, Square]:
+        level, square, store = state
+        square = step(level, square)
+        return level + 1, square, _put(store, level + 1, square)
 
-    first = (jnp.int32(0), bottom, _keep(store, jnp.int32(0), bottom))
-    return lax.while_loop(lambda state: go_on(state[0], state[1]), step_and_keep, first)
+    state = (jnp.int32(0), first, _put(store, jnp.int32(0), first))
+    return lax.while_loop(lambda state: go_on(state[0], state[1]), step_and_store, state)
 
 
-def descend(
-    step: Step,
-    bottom: Rung,
-    height: Array,
-    store: Store,
-    visit: Callable[[Array, Rung, Carry], Carry],
+def reverse_pass(
+    step: Callable[[Array, Square], Square],
+    first: Square,
+    levels: Array,
+    store: Square,
+    visit: Callable[[Array, Square, Carry], Carry],
     carry: Carry,
 ) -> Carry:
-    """Fold `visit` over the rungs from `height` − 1 down to 0, after `climb`."""
+    """Fold `visit` over the squares from level `levels` − 1 down to 0, after `forward_pass`."""
 
-    def through_window(state: tuple[Array, Store, Carry]) -> tuple[Array, Store, Carry]:
+    def through_window(state: tuple[Array, Square, Carry]) -> tuple[Array, Square, Carry]:
         high, store, carry = state
 
-        def refill(_: Array, store: Store) -> Store:
-            return climb(step, bottom, lambda level, _: level < high, store)[2]
+        def refill(_: Array, store: Square) -> Square:
+            return forward_pass(step, first, lambda level, _: level < high, store)[2]
 
         # A loop of no turn or one: a conditional would copy the store.
-        store = lax.fori_loop(jnp.int32(0), (high < height).astype(jnp.int32), refill, store)
+        store = lax.fori_loop(jnp.int32(0), (high < levels).astype(jnp.int32), refill, store)
         low = jnp.maximum(high - (_slots(store) - 1), 0)
 
         def visit_next(state: tuple[Array, Carry]) -> tuple[Array, Carry]:
             level, carry = state
-            return level - 1, visit(level, _fetch(store, level), carry)
+            return level - 1, visit(level, _get(store, level), carry)
 
         return low, store, lax.while_loop(lambda s: s[0] >= low, visit_next, (high - 1, carry))[1]
 
-    return lax.while_loop(lambda s: s[0] > 0, through_window, (height, store, carry))[2]
+    return lax.while_loop(lambda s: s[0] > 0, through_window, (levels, store, carry))[2]
 
 
-class Ladder(abc.ABC):
-    """A kernel of the form read ∘ stepᵈᵉᵖᵗʰ ∘ bottom.
-
-    The pullback goes from the top rung down. The reverse order is equal in exact arithmetic and
-    needs no store, but it loses the derivatives in fast rates to cancellation.
-    """
-
-    @property
-    def in_core(self) -> InCore | None:
-        return None
-
-    @abc.abstractmethod
-    def plan(self, inputs: Arrays) -> tuple[Array, Any]:
-        """The depth of each lane, and whatever else is held constant under differentiation."""
-
-    @abc.abstractmethod
-    def bottom(self, inputs: Arrays, plan: Any, product: Multiply) -> Rung:
-        """The first rung."""
-
-    @abc.abstractmethod
-    def step(self, level: Array, rung: Rung, plan: Any, product: Multiply) -> Rung:
-        """The next rung."""
-
-    @abc.abstractmethod
-    def read(self, rung: Rung, inputs: Arrays) -> Array:
-        """The result, from the top rung."""
-
-    def pull_step(self, level: Array, rung: Rung, plan: Any, adjoint: Rung) -> Rung:
-        """The adjoint of `rung`, from that of the next one."""
-        _, pull = jax.vjp(lambda r: self.step(level, r, plan, multiply_reversibly), rung)
-        return pull(adjoint)[0]
-
-    def value(self, inputs: Arrays) -> Array:
-        depth, plan = self.plan(lax.stop_gradient(inputs))
-        bottom = self.bottom(inputs, plan, multiply)
-        top = lax.fori_loop(jnp.int32(0), _height(depth), self._stepper(depth, plan), bottom)
-        return self.read(top, inputs)
-
-    def pullback(self, inputs: Arrays, cotangent: Array) -> tuple[Array, Arrays]:
-        depth, plan = self.plan(lax.stop_gradient(inputs))
-        step = self._stepper(depth, plan)
-        bottom, pull_bottom = jax.vjp(lambda x: self.bottom(x, plan, multiply_reversibly), inputs)
-        height = _height(depth)
-
-        def pull(level: Array, rung: Rung, adjoint: Rung) -> Rung:
-            return _below(level, depth, self.pull_step(level, rung, plan, adjoint), adjoint)
-
-        _, top, store = climb(step, bottom, lambda level, _: level < height)
-        value, pull_read = jax.vjp(self.read, top, inputs)
-        adjoint, through_read = pull_read(cotangent)
-        (through_bottom,) = pull_bottom(descend(step, bottom, height, store, pull, adjoint))
-        return value, jax.tree.map(jnp.add, through_read, through_bottom)
-
-    def _stepper(self, depth: Array, plan: Any) -> Step:
-        def step(level: Array, rung: Rung) -> Rung:
-            return _below(level, depth, self.step(level, rung, plan, multiply), rung)
-
-        return step
+def _unless_finished(level: Array, squarings: Array, new: Square, old: Square) -> Square:
+    """Finished problems wait, so that no result depends on its neighbours in the batch."""
+    return jax.tree.map(lambda n, o: jnp.where(level < squarings, n, o), new, old)
 
 
-def _height(depth: Array) -> Array:
-    return depth.max().astype(jnp.int32)
+def _slots(store: object) -> int:
+    return len(jax.tree.leaves(store)[0])
 
 
-def _below(level: Array, depth: Array, new: Rung, old: Rung) -> Rung:
-    """Finished lanes wait, so that no result depends on its neighbours in the batch."""
-    return jax.tree.map(lambda n, o: jnp.where(level < depth, n, o), new, old)
+def _slot(level: Array, store: object) -> Array:
+    return level.astype(jnp.uint32) % _slots(store)
+
+
+def _get(store: Square, level: Array) -> Square:
+    slot = _slot(level, store)
+    return jax.tree.map(lambda xs: lax.dynamic_index_in_dim(xs, slot, 0, False), store)
+
+
+def _put(store: Square, level: Array, square: Square) -> Square:
+    slot = _slot(level, store)
+    return jax.tree.map(
+        lambda xs, x: lax.dynamic_update_index_in_dim(xs, x, slot, 0), store, square
+    )

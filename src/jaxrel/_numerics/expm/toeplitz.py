@@ -1,44 +1,45 @@
-"""The exponential of a generator whose transitions may carry marks.
+"""Block Toeplitz generators, whose exponential counts transitions, and the algebra on them.
 
-The generator is a matrix polynomial G(z) = G₀ + G₁z + …, and term c of exp(G(z)) collects the
-paths that carry c marks. One more column integrates a rate along the way. Its row, which would
-be (0, …, 0, 1), is left out, so each term is n × (n + 1).
+A triangular block Toeplitz matrix is a truncated matrix polynomial G(z) = G₀ + G₁z + …, held as an
+array (terms, rows, columns, batch). Term c of exp(G(z)) collects the paths with c counted
+transitions. One more column integrates a rate along the way, as in Van Loan's method. Its row,
+which would be (0, …, 0, 1), is left out, so each term is n × (n + 1).
 
 Only off-diagonal rates are given: beside a rate of 1e9, a diagonal cannot hold one of 1e-10. The
-first step has no negative term, and each squaring puts the rows back to a total of 1. That keeps
-the relative accuracy of every entry, however stiff the generator.
+first step is uniformized, so it has no negative term, and each squaring puts the rows back to a
+total of 1. That keeps the relative accuracy of every entry, however stiff the generator.
+
+References:
+    C. Van Loan (1978). Computing integrals involving the matrix exponential. IEEE Transactions on
+    Automatic Control 23(3), 395–404. https://doi.org/10.1109/TAC.1978.1101743
 """
 
 import dataclasses
-import enum
 import math
+from collections.abc import Callable, Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel import _core
-from jaxrel._numerics.expm import squaring
-from jaxrel._numerics.expm.readouts import Readout
-from jaxrel._numerics.expm.squaring import Multiply
-from jaxrel._numerics.kernel import Arrays, InCore, Shapes
+from jaxrel._numerics.kernel import Arrays, Shapes
+
+Multiply = Callable[[Array, Array], Array]
 
 DEGREE = 12
 _TAYLOR = np.array([1 / math.factorial(power) for power in range(DEGREE + 1)])
-
-
-class Task(enum.IntEnum):
-    """What the compiled core does with a flow."""
-
-    AT_ONE_TIME, ON_GRID, SEARCH, CONDITIONAL = range(4)
+# Up to these sizes one fused loop over the batch beats a call to a matrix library.
+_MAX_FUSED_TERMS = 12
+MAX_FUSED_SIZE = 20
 
 
 @dataclasses.dataclass(frozen=True)
 class BlockToeplitz:
     """The shape of a problem, and the algebra on it.
 
-    With `counts`, the inputs are the unmarked and the marked rates. Term c holds P(c marks), and
-    its last column P(more than c marks).
+    With `counts`, the inputs are the rates D₀ of uncounted transitions and D₁ of counted ones.
+    Term c holds P(count = c), and its last column P(count > c). With one term, D₁ is a column.
 
     Without, the inputs are the rates, `degree` further terms of any sign that move no
     probability, and a column of rewards. The higher terms then hold moments.
@@ -56,51 +57,55 @@ class BlockToeplitz:
             return square, (square if self.terms > 1 else column)
         return (*[square] * (1 + self.degree), column)
 
-    def lanes(self, memory: int) -> int:
+    @property
+    def options(self) -> tuple[int, ...]:
+        """Its description for the compiled core."""
+        return self.states, self.terms, self.counts, self.degree
+
+    def matrices_in(self, memory: int) -> int:
+        """How many matrices can be multiplied side by side in `memory` bytes each."""
         count = memory // (8 * self.terms * self.states * (self.states + 1))
-        return max(
-            1, count if squaring.is_small(self.terms, self.states + 1) else count // self.terms
-        )
+        return count if _is_small(self.terms, self.states + 1) else count // self.terms
 
-    def exit_rates(self, inputs: Arrays) -> Array:
-        exits = inputs[0].sum(1, keepdims=True)
-        return exits + inputs[1].sum(1, keepdims=True) if self.counts else exits
+    def _outflows(self, inputs: Arrays) -> Array:
+        uncounted = inputs[0].sum(1, keepdims=True)
+        return uncounted + inputs[1].sum(1, keepdims=True) if self.counts else uncounted
 
-    def fastest(self, inputs: Arrays) -> Array:
-        """The uniformization rate u."""
-        return self.exit_rates(inputs).max(0, keepdims=True)
+    def uniformization_rate(self, inputs: Arrays) -> Array:
+        """u, the largest total rate out of a state."""
+        return self._outflows(inputs).max(0, keepdims=True)
 
     def jumps_per_step(self, dtype: np.dtype) -> float:
         """The θ for which θ^DEGREE / DEGREE!, the relative error in time, is a few roundings."""
         return float((5 * np.finfo(dtype).eps / _TAYLOR[-1]) ** (1 / DEGREE))
 
     @property
-    def detour(self) -> int:
+    def extra_jumps(self) -> int:
         """How many jumps beyond u·t the least likely entry may need."""
         return self.states * self.terms + 2
 
-    def depth(self, jumps: Array) -> Array:
+    def squarings(self, jumps: Array) -> Array:
         """The squarings for u·t = `jumps`; none for an invalid one."""
-        steps = (jumps + self.detour) / self.jumps_per_step(jumps.dtype)
+        steps = (jumps + self.extra_jumps) / self.jumps_per_step(jumps.dtype)
         limits = np.finfo(steps.dtype)
         bits = lax.bitcast_convert_type(steps, f"int{limits.bits}")
         exponent = (bits >> limits.nmant) + limits.minexp
         return jnp.where(jnp.isfinite(steps), exponent.astype(steps.dtype), 0)
 
-    def uniformized(self, inputs: Arrays, length: Array, fastest: Array) -> Array:
+    def uniformized(self, inputs: Arrays, length: Array, rate: Array) -> Array:
         """length · (G + u·I), which has no negative probability."""
         rates, *higher = inputs[: len(self.shapes)]
         column = higher[0].sum(1, keepdims=True) if self.counts else higher.pop()
-        diagonal = fastest - self.exit_rates(inputs)
+        diagonal = rate - self._outflows(inputs)
         eye = np.eye(self.states, dtype=rates.dtype)[:, :, None]
         first = jnp.concatenate([rates + eye * diagonal, column], 1)
         others = [_widened(term) for term in higher[: self.terms - 1]]
-        return squaring.from_terms([first, *others], self.terms) * length[None]
+        return _from_terms([first, *others], self.terms) * length[None]
 
-    def first_step(self, inputs: Arrays, length: Array, fastest: Array, product: Multiply) -> Array:
+    def first_step(self, inputs: Arrays, length: Array, rate: Array, product: Multiply) -> Array:
         """exp(length · G), by Horner's rule in the square of the uniformized generator."""
-        jump = self.uniformized(inputs, length, fastest)
-        corner = (fastest * length)[None]
+        jump = self.uniformized(inputs, length, rate)
+        corner = (rate * length)[None]
         stay = jnp.exp(-corner)
         square = compose(jump, jump, product, corner)
         identity = np.zeros((self.terms, self.states, self.states + 1, 1), length.dtype)
@@ -117,37 +122,32 @@ class BlockToeplitz:
         return lax.scan(horner, square * (taylor[-1] * stay) + line(pairs[0]), pairs[1:])[0]
 
     def _mass(self, dtype: np.dtype) -> np.ndarray:
-        """CountProbabilities the entries of a row that sum to 1."""
+        """1 at the entries of a row that sum to 1."""
         mass = np.zeros((self.terms, 1, self.states + 1, 1), dtype)
         mass[: self.terms if self.counts else 1, :, :-1] = 1
         mass[-1, :, -1] = self.counts
         return mass
 
-    def totals(self, matrix: Array) -> Array:
+    def _totals(self, matrix: Array) -> Array:
         return row_sums(matrix * self._mass(matrix.dtype))
 
     def normalised(self, matrix: Array) -> Array:
-        return matrix * (1 / self.totals(matrix))
+        return matrix * (1 / self._totals(matrix))
 
     def square(self, matrix: Array, product: Multiply) -> Array:
         # The totals are those before squaring, so that they need not wait for the product.
-        # Their error then adds up over the rungs; left alone, it would double at each.
-        return compose(matrix, matrix, product) * (1 / self.totals(matrix))
+        # Their error then adds up over the squarings; left alone, it would double at each.
+        return compose(matrix, matrix, product) * (1 / self._totals(matrix))
 
     def pull_square(self, matrix: Array, adjoint: Array) -> Array:
         """The pullback of `square`, without computing the product again."""
-        left, right = squaring.pull_product((inner(matrix), matrix), adjoint)
-        as_left = jnp.concatenate([left, outer(adjoint)], 2)
+        left, right = _pull_product((state_columns(matrix), matrix), adjoint)
+        as_left = jnp.concatenate([left, last_column(adjoint)], 2)
         return as_left + right - row_sums(as_left * matrix) * self._mass(matrix.dtype)
 
     def start(self, distribution: Array) -> Array:
-        """Rows that hold `distribution` and no marks."""
-        return squaring.from_terms([_widened(distribution)], self.terms)
-
-    def in_core(self, task: Task, readout: Readout, times: int = 1, start: int = 0) -> InCore:
-        """A task of _core/exponential.h. The `start` has one entry a state, unless given."""
-        shape = self.states, self.terms, self.counts, self.degree, times, start or self.states
-        return InCore(_core.EXPONENTIAL, (task, *shape, *readout.options))
+        """Rows that hold `distribution` and a count of 0."""
+        return _from_terms([_widened(distribution)], self.terms)
 
 
 def power_of_two(exponent: Array) -> Array:
@@ -160,22 +160,87 @@ def power_of_two(exponent: Array) -> Array:
 
 def compose(first: Array, second: Array, product: Multiply, corner: Array | float = 1.0) -> Array:
     """first · second, where the omitted row of `second` is (0, …, 0, corner)."""
-    last_column = np.eye(first.shape[2], dtype=first.dtype)[-1].reshape(1, 1, -1, 1)
-    return product(inner(first), second) + first * (last_column * corner)
+    unit = np.eye(first.shape[2], dtype=first.dtype)[-1].reshape(1, 1, -1, 1)
+    return product(state_columns(first), second) + first * (unit * corner)
 
 
 def row_sums(matrix: Array) -> Array:
     return matrix.sum((0, 2), keepdims=True)
 
 
-def inner(matrix: Array) -> Array:
-    """All but the last column."""
+def state_columns(matrix: Array) -> Array:
     return matrix[..., :-1, :]
 
 
-def outer(matrix: Array) -> Array:
-    """The last column."""
+def last_column(matrix: Array) -> Array:
     return matrix[..., -1:, :]
+
+
+@jax.custom_jvp
+def multiply(left: Array, right: Array) -> Array:
+    """result[c] = Σ_a left[a] @ right[c − a], to the common number of terms."""
+    return (_fused if _is_small(len(left), max(left.shape[1:3])) else tiled)(left, right)
+
+
+@multiply.defjvp
+def _multiply_jvp(primals: Arrays, tangents: Arrays) -> tuple[Array, Array]:
+    (left, right), (d_left, d_right) = primals, tangents
+    return multiply(left, right), multiply(d_left, right) + multiply(left, d_right)
+
+
+@jax.custom_vjp
+def multiply_reversibly(left: Array, right: Array) -> Array:
+    """`multiply` for use under `jax.vjp`: its pullback is two more products."""
+    return multiply(left, right)
+
+
+def _pull_product(factors: tuple[Array, Array], cotangent: Array) -> tuple[Array, Array]:
+    """The cotangents of both factors of a product."""
+    left, right = (factor.swapaxes(1, 2) for factor in factors)
+    return multiply(cotangent[::-1], right)[::-1], multiply(left, cotangent[::-1])[::-1]
+
+
+multiply_reversibly.defvjp(lambda a, b: (multiply(a, b), (a, b)), _pull_product)
+
+
+def _fused(left: Array, right: Array) -> Array:
+    def term(c: int) -> Array:
+        pairs = (left[a, :, :, None] * right[c - a, None] for a in range(1, c + 1))
+        return sum(pairs, left[0, :, :, None] * right[c, None]).sum(1)
+
+    return jnp.stack([term(c) for c in range(len(left))])
+
+
+def tiled(left: Array, right: Array) -> Array:
+    """One large product: result[p·group + r] = Σ_b left[p·group − b] @ right[b + r].
+
+    The group balances the sizes of the two factors, which hold terms^1.5 blocks, not terms².
+    """
+    terms, rows, _, batch = left.shape
+    columns = right.shape[2]
+    group = min(terms, max(1, round(math.sqrt(terms * rows / columns))))
+    groups = -(-terms // group)
+    span = groups * group
+
+    def windows(array: Array, firsts: list[int]) -> Array:
+        padded = jnp.pad(array, [(span, span), *[(0, 0)] * 3])
+        return jnp.stack([padded[span + first : 2 * span + first] for first in firsts])
+
+    lefts = windows(left[::-1], [terms - group * (p + 1) for p in range(groups)])
+    rights = windows(right, [r + 1 - group for r in range(group)])
+    product = jnp.einsum("pbiml,rbmjl->prijl", lefts, rights, precision="highest")
+    return product.reshape(span, rows, columns, batch)[:terms]
+
+
+def _is_small(terms: int, size: int) -> bool:
+    """Whether products of this size are vectorised across the batch."""
+    return terms <= _MAX_FUSED_TERMS and size <= MAX_FUSED_SIZE
+
+
+def _from_terms(leading: Sequence[Array], terms: int) -> Array:
+    """The polynomial with these first terms, and zeros after them."""
+    given = jnp.stack(leading[:terms])
+    return jnp.pad(given, [(0, terms - len(given)), *[(0, 0)] * 3])
 
 
 def _widened(array: Array) -> Array:

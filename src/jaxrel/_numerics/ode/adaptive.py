@@ -1,16 +1,13 @@
-"""The solution of p′ = p·G(t), with control of the error in what is read from it.
+"""The solution of p′ = p·G(t) on a graded mesh, with error control by step halving.
 
-The whole mesh is halved until two meshes agree on the results.
-
-Steps in time for rates that are smooth between known jumps.
-
-From the start, and again from each jump, the steps are even at first, then geometric, then even
-again, since rates and their transients change on the scale of their own age.
+The rates are smooth between known jumps. From the start, and again from each jump, the steps are
+even at first, then geometric, then even again, since rates and their transients change on the scale
+of their own age. The whole mesh is halved until two meshes agree on what is read from the solution.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,15 +15,23 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._numerics.arrays import batch_max
+from jaxrel._numerics.kernel import Arrays
 from jaxrel._numerics.ode import collocation
 from jaxrel._numerics.ode.collocation import NODES, WEIGHTS, Rates
+from jaxrel._types import PyTree
 
-BLOCK = 6  # steps that are factorised side by side
-MOST_BLOCKS = 768
+_BLOCK = 6  # steps that are factorised side by side
+_MOST_BLOCKS = 768
+MOST_STEPS = _BLOCK * _MOST_BLOCKS
+UNDERFLOW = 1e-280
+# Two meshes may both miss a short burst, or misplace a jump alike. The known integral of each
+# input reveals that, down to the noise that its formula may have.
+_MISSED_SHARE = 1e-6
+RELATIVE_NOISE, _ABSOLUTE_NOISE = 1e-10, 1e-12
 
 
-class Pieces(NamedTuple):
-    """The stretches between jumps, in order. Those outside the time span have no length."""
+class _Pieces(NamedTuple):
+    """The intervals between jumps, in order. Those outside the time span have no length."""
 
     starts: Array
     ends: Array
@@ -40,7 +45,7 @@ class Pieces(NamedTuple):
         return cls(jnp.append(0.0, cuts), jnp.append(cuts, end), ranks)
 
 
-class Mesh(NamedTuple):
+class _Mesh(NamedTuple):
     """In each piece, t(x) = even · log(1 + (first / even) · (eˣ − 1)) at equal steps of x."""
 
     log_first: Array
@@ -50,7 +55,7 @@ class Mesh(NamedTuple):
     end: Array
 
     @classmethod
-    def coarsest(cls, pieces: Pieces, times: Array, first: Array) -> Self:
+    def coarsest(cls, pieces: _Pieces, times: Array, first: Array) -> Self:
         """With a step of about `first` at 0, and none of the times in the first step of a piece."""
         starts, ends, _ = pieces
         lengths = jnp.where(ends > starts, ends - starts, 1)
@@ -62,12 +67,12 @@ class Mesh(NamedTuple):
         log_first = jnp.broadcast_to(jnp.log(first), lengths.shape)
         even = 2 * lengths / (jnp.log(lengths) - log_first)
         spans = jax.nn.softplus(_log_expm1(lengths / even) + jnp.log(even) - log_first)
-        blocks = jnp.minimum(jnp.nan_to_num(jnp.ceil(spans / BLOCK), nan=1), MOST_BLOCKS)
+        blocks = jnp.minimum(jnp.nan_to_num(jnp.ceil(spans / _BLOCK), nan=1), _MOST_BLOCKS)
         # Between two jumps at one time lies a piece that has no length, but has a derivative.
         blocks = jnp.where((ends == 0) | (starts == ends[-1]), 0, blocks)
         return cls(log_first, even, spans, blocks.astype(int), ends[-1])
 
-    def block(self, index: Array, pieces: Pieces) -> tuple[Array, Array]:
+    def block(self, index: Array, pieces: _Pieces) -> tuple[Array, Array]:
         """The piece of a block, and the edges of its steps, counted from the start of the piece.
 
         The edges move with the jumps, which carries the derivatives in their times.
@@ -76,26 +81,18 @@ class Mesh(NamedTuple):
         index = jnp.clip(index, 0, totals[-1] - 1)
         piece = (totals[:-1] <= index).sum()
         log_first, even, span, blocks = (array[piece] for array in self[:-1])
-        step = (index - totals[piece] + blocks) * BLOCK + np.arange(BLOCK + 1)
-        shares = step / (blocks * BLOCK)
+        step = (index - totals[piece] + blocks) * _BLOCK + np.arange(_BLOCK + 1)
+        shares = step / (blocks * _BLOCK)
         edges = even * jax.nn.softplus(_log_expm1(span * shares) + log_first - jnp.log(even))
         length = pieces.ends[piece] - pieces.starts[piece]
         held = lax.stop_gradient(length)
-        edges = jnp.where((step == blocks * BLOCK) | (held == 0), held * shares.round(), edges)
+        edges = jnp.where((step == blocks * _BLOCK) | (held == 0), held * shares.round(), edges)
         shares = jnp.where(held == 0, shares, edges / jnp.where(held == 0, 1, held))
         return piece, edges + shares * (length - held)
 
 
 def _log_expm1(x: Array) -> Array:
     return x + jnp.log(-jnp.expm1(-x))
-
-
-MOST_STEPS = BLOCK * MOST_BLOCKS
-UNDERFLOW = 1e-280
-# Two meshes may both miss a short burst, or misplace a jump alike. The known integral of each
-# input reveals that, down to the noise that its formula may have.
-_MISSED_SHARE = 1e-6
-RELATIVE_NOISE, _ABSOLUTE_NOISE = 1e-10, 1e-12
 
 
 class System(Protocol):
@@ -113,26 +110,27 @@ class System(Protocol):
         """The times at which an input is known to jump, in any order."""
 
     def inputs(self, times: Array, passed: Array | None = None) -> Array:
-        """Shape (*times.shape, inputs), for times above 0. `passed` marks the jumps before them."""
+        """Shape (*times.shape, inputs), for times above 0. `passed` flags the jumps before them."""
 
     def integrals(self, time: Array) -> tuple[Array, Array]:
         """The integral of each input up to `time`, and a bound on its rounding error."""
 
 
-Read = Callable[[Any, Array, Array], Array]
+AnySystem = TypeVar("AnySystem", bound=System)
+Read = Callable[[AnySystem, Array, Array], Array]
 """From the system, the times and the row at each, to results of shape (times, outputs)."""
 
 
-def _first_mesh(system: System, times: Array, tolerance: float) -> tuple[Mesh, Array]:
+def _first_mesh(system: System, times: Array, tolerance: float) -> tuple[_Mesh, Array]:
     """The coarsest mesh, and whether the inputs are smooth, or negligible, in its first step."""
-    moves, marked, _ = system.parts
-    fastest = (moves[0] + marked[0]).sum(1).max()
+    moves, counted, _ = system.parts
+    largest = (moves[0] + counted[0]).sum(1).max()
     end = times.max(initial=0)
-    brief = jnp.where(fastest > 0, 1 / fastest, jnp.where(end > 0, end, 1))
+    brief = jnp.where(largest > 0, 1 / largest, jnp.where(end > 0, end, 1))
     end = jnp.where(end > 0, end, brief)
-    pieces = Pieces.of(system.jumps(), end)
+    pieces = _Pieces.of(system.jumps(), end)
     smooth = jnp.where(pieces.ends > 0, pieces.ends, end).min()
-    # At a time of 0 only the derivative is in doubt, and that needs the fastest move resolved.
+    # At a time of 0 only the derivative is in doubt, and that needs the largest rate resolved.
     earliest = jnp.where(times > 0, times, brief / 16).min(initial=smooth)
 
     def by_rule(time: Array) -> Array:
@@ -142,7 +140,7 @@ def _first_mesh(system: System, times: Array, tolerance: float) -> tuple[Mesh, A
     soon = jnp.minimum(earliest, brief)
     early = jnp.maximum(system.integrals(soon)[0], by_rule(soon))
     # Halving hardly lessens the error of a singular start, so it cannot reveal it. A tail
-    # multiplies that error by its count, and a probability of few marks by their mean.
+    # multiplies that error by its count, and the probability of a low count by the mean count.
     share = tolerance / (16 * len(system.row))
 
     def rough(first: Array) -> Array:
@@ -151,14 +149,14 @@ def _first_mesh(system: System, times: Array, tolerance: float) -> tuple[Mesh, A
         return (error > share * jnp.minimum(early, 1) + 1e-13 * exact + rounding).any()
 
     first = lax.while_loop(lambda t: rough(t) & (t > UNDERFLOW), lambda t: t / 4, earliest / 8)
-    return Mesh.coarsest(pieces, times, first), first > UNDERFLOW
+    return _Mesh.coarsest(pieces, times, first), first > UNDERFLOW
 
 
-def _march(system: System, times: Array, mesh: Mesh, reversibly: bool) -> tuple[Array, Array]:
+def _march(system: System, times: Array, mesh: _Mesh, reversibly: bool) -> Arrays:
     """The row at each time, and the integral of each input by the same rule."""
-    pieces, count = Pieces.of(system.jumps(), mesh.end), mesh.blocks.sum()
+    pieces, count = _Pieces.of(system.jumps(), mesh.end), mesh.blocks.sum()
 
-    def block(index: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def block(index: Array, state: Arrays) -> Arrays:
         row, rows, integrals = state
         piece, edges = mesh.block(index, pieces)
         start, lengths = pieces.starts[piece], jnp.diff(edges)[:, None]
@@ -188,15 +186,15 @@ def _march(system: System, times: Array, mesh: Mesh, reversibly: bool) -> tuple[
     blocks = batch_max(count)
 
     @jax.checkpoint
-    def block_if_any(state: Any, index: Array) -> tuple[Any, None]:
+    def block_if_any(state: Arrays, index: Array) -> tuple[Arrays, None]:
         return lax.cond(index < blocks, block, lambda _, state: state, index, state), None
 
-    return lax.scan(block_if_any, state, np.arange(MOST_BLOCKS))[0][1:]
+    return lax.scan(block_if_any, state, np.arange(_MOST_BLOCKS))[0][1:]
 
 
 def _refine(
-    read: Read, tolerance: float, system: System, times: Array, floor: Array
-) -> tuple[Array, Mesh, Array]:
+    read: Read[AnySystem], tolerance: float, system: AnySystem, times: Array, floor: Array
+) -> tuple[Array, _Mesh, Array]:
     """The results, the mesh that gave them, and whether they met the tolerance."""
     mesh, resolved = _first_mesh(system, times, tolerance)
     exact, rounding = system.integrals(mesh.end)
@@ -204,41 +202,39 @@ def _refine(
     missed = jnp.minimum(missed, _MISSED_SHARE * exact) + rounding
     one_block = (np.arange(len(mesh.blocks)) == mesh.blocks.argmax()).astype(int)
 
-    def go_on(state: tuple[Array, Array, Array, Array]) -> Array:
+    def go_on(state: Arrays) -> Array:
         blocks, _, _, over = state
-        return ~over & resolved & (blocks.sum() <= MOST_BLOCKS)
+        return ~over & resolved & (blocks.sum() <= _MOST_BLOCKS)
 
-    def halve(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+    def halve(state: Arrays) -> Arrays:
         blocks, coarse, _, _ = state
-        # Under vmap a finished lane runs on, so it asks for the least work.
+        # Under vmap a finished problem runs on, so it asks for the least work.
         trial = mesh._replace(blocks=jnp.where(go_on(state), blocks, one_block))
         rows, integrals = _march(system, times, trial, reversibly=False)
         fine = read(system, times, rows)
         agree = (abs(fine - coarse) <= tolerance * abs(fine) + floor) | (fine == coarse)
         complete = abs(integrals - exact) <= missed
         met = agree.all() & complete.all() & (blocks > mesh.blocks).any()
-        over = met | jnp.isnan(fine).any()
-        return 2 * blocks, fine, met, over
+        return 2 * blocks, fine, met, met | jnp.isnan(fine).any()
 
-    unknown = jnp.zeros(jax.eval_shape(read, system, times, _rows_like(system, times)).shape)
-    state = mesh.blocks, unknown, jnp.array(False), jnp.array(False)
+    rows = jax.ShapeDtypeStruct((len(times), *system.row.shape), times.dtype)
+    unknown = jnp.zeros(jax.eval_shape(read, system, times, rows).shape)
+    state: Arrays = mesh.blocks, unknown, jnp.array(False), jnp.array(False)
     blocks, results, met, _ = lax.while_loop(go_on, halve, state)
     return results, mesh._replace(blocks=jnp.where(met, blocks // 2, one_block)), met
 
 
-def _rows_like(system: System, times: Array) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct((len(times), *system.row.shape), times.dtype)
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def solve(read: Read, tolerance: float, system: System, times: Array, floor: Array) -> Array:
+def solve(
+    read: Read[AnySystem], tolerance: float, system: AnySystem, times: Array, floor: Array
+) -> Array:
     """`read` at these times, each result within tolerance · |result| + floor; else NaN."""
     results, _, met = _refine(read, tolerance, system, times, floor)
     return results * jnp.where(met, 1, jnp.nan)
 
 
 @solve.defjvp
-def _solve_jvp(read: Read, tolerance: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _solve_jvp(read: Read[System], tolerance: float, primals: PyTree, tangents: PyTree) -> PyTree:
     _, mesh, met = _refine(read, tolerance, *lax.stop_gradient(primals))
 
     def on_mesh(system: System, times: Array) -> Array:

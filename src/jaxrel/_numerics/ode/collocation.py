@@ -1,9 +1,14 @@
-"""Steps of p′ = p·G(t) by Radau collocation, for a generator whose transitions may carry marks.
+"""Steps of p′ = p·G(t) by Radau IIA collocation, for a generator that may count transitions.
 
-The method has order 15 and damps fast modes, so its steps follow the changes of G and not its
-fastest rate. Its linear system is that of a chain whose rates are small matrices. As in
-Grassmann-Taksar-Heyman elimination, each diagonal block is summed from the others, so that a rate
-of 1e9 does not round away one of 1e-10.
+With 8 stages the method has order 15. It is L-stable, so its steps follow the changes of G and not
+its largest rate. Its linear system is that of a chain whose rates are small matrices. As in GTH
+elimination, each diagonal block is summed from the others, so that a rate of 1e9 does not round
+away one of 1e-10.
+
+References:
+    E. Hairer and G. Wanner (1996). Solving Ordinary Differential Equations II: Stiff and
+    Differential-Algebraic Problems, 2nd edition. Springer.
+    https://doi.org/10.1007/978-3-642-05221-7
 """
 
 from typing import NamedTuple
@@ -13,21 +18,21 @@ import numpy as np
 from jax import Array, lax
 from scipy import special
 
-STAGES = 8
+_STAGES = 8
 
 # The Gauss-Radau rule on [0, 1] that includes the right end.
-_INNER, _INNER_WEIGHTS = special.roots_jacobi(STAGES - 1, 1, 0)
+_INNER, _INNER_WEIGHTS = special.roots_jacobi(_STAGES - 1, 1, 0)
 NODES = np.append((_INNER + 1) / 2, 1.0)
-WEIGHTS = np.append(_INNER_WEIGHTS / (1 - _INNER) / 2, 1 / STAGES**2)
+WEIGHTS = np.append(_INNER_WEIGHTS / (1 - _INNER) / 2, 1 / _STAGES**2)
 
 _POINTS = np.append(0.0, NODES)
-_APART = _POINTS[:, None] - _POINTS[None] + np.eye(STAGES + 1)
+_APART = _POINTS[:, None] - _POINTS[None] + np.eye(_STAGES + 1)
 
 
 def _differentiation_matrix() -> np.ndarray:
     """From the values of a polynomial at the nodes, if it starts at 0, to its slopes there."""
     products = _APART.prod(1)
-    slopes = products[:, None] / products[None] / _APART - np.eye(STAGES + 1)
+    slopes = products[:, None] / products[None] / _APART - np.eye(_STAGES + 1)
     return (slopes - np.diag(slopes.sum(1)))[1:, 1:]
 
 
@@ -38,51 +43,51 @@ _INTEGRALS = np.linalg.inv(_SLOPES)
 class Rates(NamedTuple):
     """A generator at the nodes of one step, times the length of the step."""
 
-    moves: Array  # (stages, n, n) unmarked; the diagonal is 0
-    marked: Array  # (stages, n, n)
+    moves: Array  # (stages, n, n) uncounted; the diagonal is 0
+    counted: Array  # (stages, n, n)
     rewards: Array  # (stages, n) what the last column of a row integrates
 
 
 def interpolation_weights(fractions: Array) -> Array:
     """Of the start of a step and its stages, at these fractions of it; shape (..., stages + 1)."""
     factors = fractions[..., None, None] - _POINTS.reshape((1,) * (fractions.ndim + 1) + (-1,))
-    own = np.broadcast_to(np.eye(STAGES + 1, dtype=bool), factors.shape[:-2] + _APART.shape)
+    own = np.broadcast_to(np.eye(_STAGES + 1, dtype=bool), factors.shape[:-2] + _APART.shape)
     return jnp.where(own, 1, factors / np.broadcast_to(_APART, own.shape)).prod(-1)
 
 
 def resolvent(rates: Rates) -> Array:
     """The inverse of the collocation system of one count, over (state, stage)."""
-    size, eye = rates.moves.shape[1], np.eye(STAGES)
-    leaks = _SLOPES.T[None] + rates.marked.sum(2).T[:, :, None] * eye[None]
+    size, eye = rates.moves.shape[1], np.eye(_STAGES)
+    exits = _SLOPES.T[None] + rates.counted.sum(2).T[:, :, None] * eye[None]
     blocks = jnp.einsum("sxz,st->xszt", rates.moves, eye)
     states = np.arange(size)
 
-    def take_out(blocks: Array, state: Array) -> tuple[Array, None]:
-        # Columns up to this state hold times spent, which leak; later ones still hold moves.
+    def eliminate(blocks: Array, state: Array) -> tuple[Array, None]:
+        # Columns up to this state hold times spent, which weigh the exits; later ones, moves.
         here = (states == state)[None, :, None]
-        row = jnp.where(here, eye[:, None], blocks[state]).reshape(STAGES, -1)
-        ways_out = jnp.where((states <= state)[:, None, None], leaks, eye[None])
-        row = jnp.linalg.inv(row @ ways_out.reshape(-1, STAGES)) @ row
-        through = (blocks[:, :, state].reshape(-1, STAGES) @ row).reshape(blocks.shape)
+        row = jnp.where(here, eye[:, None], blocks[state]).reshape(_STAGES, -1)
+        ways_out = jnp.where((states <= state)[:, None, None], exits, eye[None])
+        row = jnp.linalg.inv(row @ ways_out.reshape(-1, _STAGES)) @ row
+        through = (blocks[:, :, state].reshape(-1, _STAGES) @ row).reshape(blocks.shape)
         blocks = jnp.where(here[None], 0, blocks) + through
-        return blocks.at[state].set(row.reshape(STAGES, size, STAGES)), None
+        return blocks.at[state].set(row.reshape(_STAGES, size, _STAGES)), None
 
-    return lax.scan(take_out, blocks, jnp.arange(size))[0].reshape(size * STAGES, -1)
+    return lax.scan(eliminate, blocks, jnp.arange(size))[0].reshape(size * _STAGES, -1)
 
 
 def stages(row: Array, rates: Rates, inverse: Array) -> Array:
     """The row at each node of a step, shape (stages, terms, n + 1), from the row before it.
 
-    Term c of a row holds the probability of each state with c marks, and then an integral.
+    Term c of a row holds the probability of each state with a count of c, and then an integral.
     """
     size = row.shape[1] - 1
 
     def next_count(fewer: Array, before: Array) -> tuple[Array, Array]:
-        arriving = (fewer[:, :, None] * rates.marked).sum(1)
+        arriving = (fewer[:, :, None] * rates.counted).sum(1)
         source = _SLOPES.sum(1)[:, None] * before[None] + arriving
-        masses = (source.T.ravel() @ inverse).reshape(size, STAGES).T
+        masses = (source.T.ravel() @ inverse).reshape(size, _STAGES).T
         return masses, masses
 
-    _, masses = lax.scan(next_count, jnp.zeros((STAGES, size)), row[:, :-1])
+    _, masses = lax.scan(next_count, jnp.zeros((_STAGES, size)), row[:, :-1])
     integrals = row[:, -1:] + (masses * rates.rewards[None]).sum(2) @ _INTEGRALS.T
     return jnp.concatenate([masses, integrals[:, :, None]], 2).swapaxes(0, 1)

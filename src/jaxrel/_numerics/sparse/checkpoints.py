@@ -1,7 +1,12 @@
-"""Visit the states of an iteration in reverse, holding a fixed number of them.
+"""Binomial checkpointing: visit the states of an iteration in reverse, holding a fixed number.
 
-With s free slots, and each step done at most r times, C(s + r, r) states can be reversed
-(Griewank's binomial schedule). So memory is constant and time grows very slowly beyond linear.
+With s free slots, and each step done at most r times, C(s + r, r) states can be reversed. So
+memory is constant and time grows very slowly beyond linear.
+
+References:
+    A. Griewank (1992). Achieving logarithmic growth of temporal and spatial complexity in reverse
+    automatic differentiation. Optimization Methods and Software 1(1), 35–54.
+    https://doi.org/10.1080/10556789208805505
 """
 
 import math
@@ -15,7 +20,7 @@ from jax import Array, lax
 Carry = TypeVar("Carry")
 
 SLOTS = 128
-# The first pass leaves some slots free for the way back.
+# The first pass leaves some slots free for the reverse pass.
 FIRST_PASS_SLOTS = 120
 
 _REVERSIBLE = np.array(
@@ -24,6 +29,8 @@ _REVERSIBLE = np.array(
 
 
 class Stack(NamedTuple):
+    """The checkpoints, and their positions in the iteration, up to slot `top`."""
+
     states: Array
     positions: Array
     top: Array

@@ -1,13 +1,17 @@
-"""Where a large, maybe reducible, chain settles, and how long that takes.
+"""The limiting distribution and the mean hitting times of a large, maybe reducible, chain.
 
-A system that is left only rarely is ill-conditioned. So the most visited state of each class,
-its hub, is taken out, and the paths from hub to hub are summed without subtraction.
+Both need the mean time in each state before the chain leaves a region. Restarted GMRES solves for
+it on the embedded jump chain, with damped Jacobi sweeps as its preconditioner. Each iterative
+refinement then attacks only the residuals that stand above their own rounding, so rarely visited
+states get relative accuracy too. A solve that does not converge gives NaN.
 
-The time that a sparse chain spends in each state before it leaves a region.
+A region that is left only rarely is ill-conditioned. So the most visited state of each class is
+taken out as its regeneration state, and the cycles through it are summed without subtraction.
 
-GMRES solves the system on the chain of jumps, many sweeps at a time. Each refinement then
-attacks only the residuals that stand above their own rounding, so rarely visited states get
-relative accuracy too. A solve that does not converge gives NaN.
+References:
+    Y. Saad and M. H. Schultz (1986). GMRES: a generalized minimal residual algorithm for solving
+    nonsymmetric linear systems. SIAM Journal on Scientific and Statistical Computing 7(3), 856–869.
+    https://doi.org/10.1137/0907058
 """
 
 from typing import NamedTuple
@@ -26,10 +30,10 @@ _SWEEPS = 24  # for each product that GMRES asks for
 _DAMPING = 0.9  # keeps a periodic chain from cancelling over an even number of sweeps
 _RESTART = 24
 _MAX_CYCLES = 200
-_MAX_SETTLING_SWEEPS = 4096
+_MAX_POWER_SWEEPS = 4096
 
 
-def resolution(dtype: np.dtype) -> float:
+def _resolution(dtype: np.dtype) -> float:
     """Entries this far below the largest get absolute accuracy only."""
     return float(np.finfo(dtype).tiny) ** 0.85
 
@@ -51,7 +55,7 @@ def _refine(jumps: Matrix, source: Array, tolerance: float, floor: Array | float
     def open_residual(solution: Array) -> Array:
         residual = source + jumps.times(solution) - solution
         size = abs(source) + jumps.times(abs(solution)) + abs(solution)
-        allowed = tolerance * (size + resolution(size.dtype) * size.max()) + floor
+        allowed = tolerance * (size + _resolution(size.dtype) * size.max()) + floor
         # Clearing more than what fails keeps entries from failing in turns.
         failing = (abs(residual) > allowed).any()
         return jnp.where(failing & (abs(residual) > allowed / 4), residual, 0)
@@ -79,7 +83,7 @@ def _refine(jumps: Matrix, source: Array, tolerance: float, floor: Array | float
     return solution * jnp.where((residual == 0).all(), 1, jnp.nan)
 
 
-class Region(NamedTuple):
+class _Region(NamedTuple):
     """A chain, watched while it stays among the states `inside`."""
 
     pattern: Pattern
@@ -97,11 +101,11 @@ class Region(NamedTuple):
         stuck = (self.inside & (exits == 0)).astype(rates.dtype)
         return Matrix.of(pattern.incoming if forward else pattern.outgoing, values, stuck), holding
 
-    def popularity(self) -> Array:
-        """Roughly, where jumps gather when they start from all states alike."""
+    def visits(self) -> Array:
+        """Roughly, each state's share of the visits: power iteration from a uniform start."""
         jumps, _ = self._jumps(forward=True)
 
-        def settle(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        def iterate(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             sweeps, shares, _ = state
             later = _sweeps(jumps, shares, 0.0)
             later = later / later.sum()
@@ -109,18 +113,19 @@ class Region(NamedTuple):
 
         even = self.inside.astype(self.rates.dtype) / jnp.maximum(self.inside.sum(), 1)
         return lax.while_loop(
-            lambda state: (state[0] < _MAX_SETTLING_SWEEPS) & (state[2] > 1e-3),
-            settle,
+            lambda state: (state[0] < _MAX_POWER_SWEEPS) & (state[2] > 1e-3),
+            iterate,
             (jnp.int32(0), even, jnp.ones_like(even[0])),
         )[1]
 
-    def is_well_conditioned(self) -> Array:
-        """Whether the region is left in so few jumps that rounding cannot build up."""
+    def validity(self) -> Array:
+        """1 if the region is left in so few jumps that rounding cannot build up, else NaN."""
         dtype = self.rates.dtype
         jumps, _ = self._jumps(forward=False)
         # With residuals below 1/2, the true mean numbers of jumps are at most twice these.
         lengths = _refine(jumps, self.inside.astype(dtype), _tolerance(dtype), 0.25)
-        return (lengths.min() > -1) & (lengths.max() < _tolerance(dtype) ** -0.5)
+        few = (lengths.min() > -1) & (lengths.max() < _tolerance(dtype) ** -0.5)
+        return jnp.where(few, 1, jnp.nan)
 
     def occupancy(self, entering: Array) -> Array:
         """The mean time in each state, for this mass entering the region. Differentiable."""
@@ -156,7 +161,7 @@ class Classes(Frozen):
         self.number = self.arrays[0]
 
 
-def _spread(rows: Rows, rates: Array, states: Array) -> Array:
+def _reachable(rows: Rows, rates: Array, states: Array) -> Array:
     """`states`, and all that are linked to them along `rows` by positive rates."""
     moves = Matrix.of(rows, (rates > 0).astype(jnp.float32), jnp.float32(1))
 
@@ -169,20 +174,17 @@ def _spread(rows: Rows, rates: Array, states: Array) -> Array:
 
 def may_miss(pattern: Pattern, rates: Array, start: Array, goal: Array) -> Array:
     """Whether the chain can enter a state from which no path leads to `goal`."""
-    stranded = ~_spread(pattern.outgoing, rates, goal)
-    return (_spread(pattern.incoming, rates, (start > 0) & stranded.any()) & stranded).any()
+    stranded = ~_reachable(pattern.outgoing, rates, goal)
+    return (_reachable(pattern.incoming, rates, (start > 0) & stranded.any()) & stranded).any()
 
 
-def _hubs(pattern: Pattern, rates: Array, number: Array, count: int, among: Array) -> Array:
-    popularity = jnp.nan_to_num(Region(pattern, rates, among).popularity())
-    most = jax.ops.segment_max(popularity, number, count)[number]
+def _most_visited(pattern: Pattern, rates: Array, number: Array, count: int, among: Array) -> Array:
+    """Whether a state is the first of the most visited in its class."""
+    visits = jnp.nan_to_num(_Region(pattern, rates, among).visits())
+    most = jax.ops.segment_max(visits, number, count)[number]
     states = jnp.arange(pattern.size)
-    first = jax.ops.segment_min(jnp.where(popularity == most, states, pattern.size), number, count)
+    first = jax.ops.segment_min(jnp.where(visits == most, states, pattern.size), number, count)
     return among & (states == first[number])
-
-
-def _checked(region: Region) -> Array:
-    return jnp.where(region.is_well_conditioned(), 1, jnp.nan)
 
 
 def transient_times(
@@ -191,35 +193,36 @@ def transient_times(
     """The mean time in each transient state, and the probability of entering a closed class
     through each of its states."""
     transient = lax.optimization_barrier(jnp.asarray(classes.number == classes.closed))
-    hub = _hubs(pattern, rates, jnp.zeros(pattern.size, jnp.int32), 1, transient)
-    region = Region(pattern, rates, transient & ~hub)
-    unit = hub.astype(rates.dtype)
+    regeneration = _most_visited(pattern, rates, jnp.zeros(pattern.size, jnp.int32), 1, transient)
+    region = _Region(pattern, rates, transient & ~regeneration)
+    unit = regeneration.astype(rates.dtype)
 
-    def journey(entering: Array) -> tuple[Array, Array]:
+    def passage(entering: Array) -> tuple[Array, Array]:
         times = region.occupancy(entering)
         return times, entering + pattern.inflow(rates, times)
 
-    journeys = lax.map(journey, jnp.stack([start, pattern.inflow(rates, unit)]))
-    (first_times, tour_times), (first_ends, tour_ends) = journeys
-    escape = jnp.where(transient, 0, tour_ends).sum()
-    at_hub = (first_ends * unit).sum() / jnp.where(hub.any(), escape, 1)
-    times = first_times + at_hub * (tour_times + unit)
-    ends = jnp.where(transient, 0, first_ends + at_hub * tour_ends)
-    resolved = escape > (tour_ends.max() + pattern.row_sums(rates) @ unit) * resolution(unit.dtype)
-    valid = _checked(region) * jnp.where(resolved | ~hub.any(), 1, jnp.nan)
+    passages = lax.map(passage, jnp.stack([start, pattern.inflow(rates, unit)]))
+    (first_times, cycle_times), (first_ends, cycle_ends) = passages
+    escape = jnp.where(transient, 0, cycle_ends).sum()
+    time_there = (first_ends * unit).sum() / jnp.where(regeneration.any(), escape, 1)
+    times = first_times + time_there * (cycle_times + unit)
+    ends = jnp.where(transient, 0, first_ends + time_there * cycle_ends)
+    largest = cycle_ends.max() + pattern.row_sums(rates) @ unit
+    resolved = escape > largest * _resolution(unit.dtype)
+    valid = region.validity() * jnp.where(resolved | ~regeneration.any(), 1, jnp.nan)
     return times * valid, ends * valid
 
 
 def long_run(pattern: Pattern, classes: Classes, rates: Array, start: Array) -> Array:
-    """lim start · exp(tQ); NaN if a solve did not converge."""
+    """The limiting distribution, lim start · exp(tQ); NaN if a solve did not converge."""
     number, count = lax.optimization_barrier(jnp.asarray(classes.number)), classes.closed + 1
     recurrent = number < classes.closed
     shares = recurrent.astype(rates.dtype)
     if (classes.number < classes.closed).sum() > classes.closed:
-        hubs = _hubs(pattern, rates, number, count, recurrent)
-        region = Region(pattern, rates, recurrent & ~hubs)
-        unit = hubs.astype(rates.dtype)
-        times = unit + region.occupancy(pattern.inflow(rates, unit)) * _checked(region)
+        regeneration = _most_visited(pattern, rates, number, count, recurrent)
+        region = _Region(pattern, rates, recurrent & ~regeneration)
+        unit = regeneration.astype(rates.dtype)
+        times = unit + region.occupancy(pattern.inflow(rates, unit)) * region.validity()
         totals = jax.ops.segment_sum(times, number, count)[number]
         times = jnp.where(times < 0, 0, times)  # noise, far below what the solver resolves
         shares = times / jnp.where(recurrent, totals, 1)

@@ -1,15 +1,20 @@
-"""Sparse rate matrices: a fixed pattern on the host, and products with it in JAX."""
+"""Sparse rate matrices: a fixed pattern on the host, and products with it in JAX.
+
+The storage is the hybrid format: ELLPACK up to a fixed width, and a coordinate list for the rest.
+"""
 
 import functools
 import hashlib
-from typing import Any, NamedTuple
+from typing import NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from numpy.typing import ArrayLike
 
 from jaxrel._checks import is_traced
 from jaxrel._numerics.arrays import place_in_run
+from jaxrel._types import AnyArray
 
 # An entry that does not fit the fixed width costs about this many that do.
 _OVERFLOW_COST = 6
@@ -19,7 +24,7 @@ _MAX_WIDTH = 48
 class Frozen:
     """Host arrays that are compared by content, so that they can be static under `jit`."""
 
-    def __init__(self, *arrays: Any) -> None:
+    def __init__(self, *arrays: ArrayLike) -> None:
         self.arrays = tuple(np.array(array, order="C") for array in arrays)
         digest = hashlib.sha256()
         for array in self.arrays:
@@ -41,20 +46,20 @@ class Frozen:
 class Rows(NamedTuple):
     """Entries grouped by row: a fixed number for each row, and a list of the rest."""
 
-    entries: Any  # (width, rows); the padding points one past the last entry
-    columns: Any  # (width, rows)
-    extra_entries: Any
-    extra_rows: Any
-    extra_columns: Any
+    entries: AnyArray  # (width, rows); the padding points one past the last entry
+    columns: AnyArray  # (width, rows)
+    extra_entries: AnyArray
+    extra_rows: AnyArray
+    extra_columns: AnyArray
 
     def on_device(self) -> "Rows":
-        return Rows(*_unfolded(*self))
+        return Rows(*_without_folding(*self))
 
 
 class Pattern(Frozen):
     """Where a matrix of `size` states has entries. Repeats add up; self-loops have no effect."""
 
-    def __init__(self, sources: Any, targets: Any, size: int) -> None:
+    def __init__(self, sources: ArrayLike, targets: ArrayLike, size: int) -> None:
         super().__init__(np.asarray(sources, np.int32), np.asarray(targets, np.int32), [size])
         self.sources, self.targets, _ = self.arrays
         self.size = size
@@ -67,13 +72,15 @@ class Pattern(Frozen):
     def outgoing(self) -> Rows:
         return _grouped(self.sources, self.targets, self.size)
 
-    def on_device(self) -> tuple[Array, Array]:
+    def on_device(self) -> tuple[Array, ...]:
         """The sources and the targets."""
-        return _unfolded(self.sources, self.targets)
+        return _without_folding(self.sources, self.targets)
 
-    def row_sums(self, rates: Any) -> Any:
+    def row_sums(self, rates: AnyArray) -> Array:
+        """The total rate out of each state; on NumPy, unless the rates are traced."""
         if not is_traced(rates):
-            return np.bincount(self.sources, rates * (self.sources != self.targets), self.size)
+            moving = rates * (self.sources != self.targets)
+            return cast(Array, np.bincount(self.sources, moving, self.size))
         sources, targets = self.on_device()
         return self._totals(sources, jnp.where(sources == targets, 0, rates))
 
@@ -86,7 +93,7 @@ class Pattern(Frozen):
         return jnp.zeros(self.size, values.dtype).at[states].add(values)
 
 
-def _unfolded(*constants: np.ndarray) -> Any:
+def _without_folding(*constants: AnyArray) -> tuple[Array, ...]:
     # The barrier keeps XLA from folding arithmetic on large constants, which takes seconds.
     return lax.optimization_barrier(tuple(jnp.asarray(array) for array in constants))
 
@@ -107,7 +114,7 @@ def _grouped(rows: np.ndarray, columns: np.ndarray, size: int) -> Rows:
     return Rows(entries, fixed_columns, *lists)
 
 
-def take(vector: Array, indices: Array) -> Array:
+def take(vector: Array, indices: AnyArray) -> Array:
     return vector.at[indices].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 

@@ -1,14 +1,21 @@
-"""Transient analysis of a sparse chain: p(t) = Σ_j Poisson(j; u·t) · start · (I + Q/u)^j.
+"""Uniformization of a sparse chain: p(t) = Σ_j Poisson(j; u·t) · start · (I + Q/u)^j.
 
-Every term is positive. The sum stops only when the Poisson tail cannot change any result in its
-last digit, so small probabilities keep their relative accuracy.
+It is also called randomization, or Jensen's method. The uniformization rate u is the largest total
+rate out of a state. Every term is positive. The sum stops only when the Poisson tail cannot change
+any result in its last digit, so small probabilities keep their relative accuracy. So do the Poisson
+weights, for any mean, by Loader's saddle-point expansion.
 
-Poisson probabilities that keep their relative accuracy for any mean.
+References:
+    D. Gross and D. R. Miller (1984). The randomization technique as a modeling tool and solution
+    procedure for transient Markov processes. Operations Research 32(2), 343–361.
+    https://doi.org/10.1287/opre.32.2.343
+
+    C. Loader (2000). Fast and accurate computation of binomial probabilities. Technical report.
 """
 
 import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,7 +29,14 @@ from jaxrel._numerics.kernel import Arrays, InCore, Shapes, evaluate
 from jaxrel._numerics.sparse import checkpoints
 from jaxrel._numerics.sparse.checkpoints import Stack
 from jaxrel._numerics.sparse.pattern import Matrix, Pattern, take
+from jaxrel._types import PyTree
 
+Jumps = TypeVar("Jumps", float, Array)
+
+# Steps between two evaluations of the Poisson weights, and between two checkpoints.
+_BLOCK = 32
+# Steps this many deviations before the Poisson mean weigh under exp(−_EARLY² / 2) in all.
+_EARLY = 14
 _TABLED = 16
 _STIRLING_SERIES = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 
@@ -51,31 +65,23 @@ def poisson_probability(count: Array, mean: Array) -> Array:
     return jnp.where(count < 0, 0, jnp.exp(_log_peak(count) - _deviance(count, mean)))
 
 
-def poisson_slope(count: Array, mean: Array) -> Array:
-    """The derivative of `probability` in the mean."""
+def _poisson_slope(count: Array, mean: Array) -> Array:
+    """The derivative of `poisson_probability` in the mean."""
     return poisson_probability(count - 1, mean) - poisson_probability(count, mean)
 
 
 @poisson_probability.defjvp
-def _probability_jvp(
-    primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    return poisson_probability(*primals), poisson_slope(*primals) * tangents[1]
+def _poisson_jvp(primals: Arrays, tangents: Arrays) -> tuple[Array, Array]:
+    return poisson_probability(*primals), _poisson_slope(*primals) * tangents[1]
 
 
-# Steps between two evaluations of the Poisson weights, and between two checkpoints.
-_BLOCK = 32
-# Steps this many deviations before the Poisson mean weigh under exp(−_EARLY² / 2) in all.
-_EARLY = 14
-
-
-def expected_steps(jumps: Any) -> Any:
+def expected_steps(jumps: Jumps) -> Jumps:
     """About how many steps u·t = `jumps` takes."""
     return jumps + 10 * jumps**0.5 + _BLOCK
 
 
 @dataclasses.dataclass(frozen=True)
-class Observer:
+class _Observer:
     """What to record of each distribution: the means of `weights` vectors over the states or,
     with none, the total of each run of `group` states."""
 
@@ -87,7 +93,7 @@ class Observer:
 
     def __call__(self, vector: Array, weights: Array) -> Array:
         if self.weights:
-            return jnp.matmul(weights, vector, precision="highest")
+            return _matmul(weights, vector)
         return jnp.pad(vector, (0, -len(vector) % self.group)).reshape(-1, self.group).sum(1)
 
     def spread(self, shares: Array, weights: Array) -> Array:
@@ -112,7 +118,7 @@ class _Uniformization:
     """Inputs: the rates, the start, the weights and the times."""
 
     pattern: Pattern
-    observer: Observer
+    observer: _Observer
     times: int
     integrate: bool
     max_steps: int
@@ -126,7 +132,7 @@ class _Uniformization:
     def outputs(self) -> int:
         return self.times * self.observer.size(self.pattern.size)
 
-    def lanes(self, memory: int) -> int:
+    def chunk_size(self, memory: int) -> int:
         return 1
 
     @property
@@ -152,14 +158,14 @@ class _Solver:
     def __init__(self, kernel: _Uniformization, inputs: Arrays) -> None:
         rates, start, self.weights, times = (array[:, :, 0] for array in inputs)
         self.kernel, self.start = kernel, start[0]
-        exits = kernel.pattern.row_sums(rates[0])
-        fastest = lax.stop_gradient(exits.max())
-        self.fastest = jnp.where(fastest == 0, 1 / lax.stop_gradient(1 + times.max()), fastest)
-        self.jumps = self.fastest * times[0]
+        outflows = kernel.pattern.row_sums(rates[0])
+        largest = lax.stop_gradient(outflows.max())
+        self.u = jnp.where(largest == 0, 1 / lax.stop_gradient(1 + times.max()), largest)
+        self.jumps = self.u * times[0]
         self.steps = expected_steps(lax.stop_gradient(self.jumps.max()))
         self.feasible = self.steps <= kernel.max_steps
         self.valid = jnp.where(self.feasible, 1, jnp.nan)
-        self.moves, self.stays = rates[0] / self.fastest, (self.fastest - exits) / self.fastest
+        self.moves, self.stays = rates[0] / self.u, (self.u - outflows) / self.u
         self.incoming = Matrix.of(kernel.pattern.incoming, self.moves, self.stays)
 
     def _counts(self, block: Array) -> Array:
@@ -177,9 +183,7 @@ class _Solver:
         limits, jumps = np.finfo(result.dtype), self.jumps
         # Beyond the mean, the weights fall faster than a geometric series.
         tail = poisson_probability(last, jumps) * (last + 1) / (last + 1 - jumps)
-        bound = (
-            tail[:, None] * self._largest() * (last / self.fastest if self.kernel.integrate else 1)
-        )
+        bound = tail[:, None] * self._largest() * (last / self.u if self.kernel.integrate else 1)
         open_ = (bound > limits.eps * abs(result)) & (tail > limits.tiny)[:, None]
         return (last > jumps.max()) & ~open_.any()
 
@@ -227,12 +231,12 @@ class _Solver:
             )
             if kernel.integrate:
                 # ∫ p(s) ds up to t = Σ_j Poisson(j; u·t) · Σ_{i<j} p_i / u
-                totals = jnp.cumsum(jnp.concatenate([elapsed[None], seen / self.fastest]), 0)
+                totals = jnp.cumsum(jnp.concatenate([elapsed[None], seen / self.u]), 0)
                 seen, elapsed = totals[:-1], totals[-1]
             counts, jumps = self._counts(block)[None], self.jumps[:, None]
             result += _matmul(poisson_probability(counts, jumps), seen)
             if record:
-                slope += _matmul(poisson_slope(counts, jumps), seen)
+                slope += _matmul(_poisson_slope(counts, jumps), seen)
             done = self._is_done(counts[0, -1], result)
             return _Pass(block + 1, vector, elapsed, result, slope, done, stack)
 
@@ -257,13 +261,13 @@ class _Solver:
             adjoint = outgoing.times(adjoint, kernel.observer.spread(share, self.weights))
             return (adjoint, fixed, extra), None
 
-        def pull_block(block: Array, vector: Array, state: Any) -> Any:
+        def pull_block(block: Array, vector: Array, state: PyTree) -> PyTree:
             carry, by_weights, later, vectors = state
             weights = poisson_probability(self._counts(block)[:, None], self.jumps[None])
             shares = _matmul(weights, cotangent)
             if kernel.integrate:
                 tails = lax.cumsum(jnp.concatenate([shares, later[None]]), 0, reverse=True)
-                shares, later = tails[1:] / self.fastest, tails[0]
+                shares, later = tails[1:] / self.u, tails[0]
             _, vectors = lax.fori_loop(1, _BLOCK, keep, (vector, vectors.at[0].set(vector)))
             if kernel.observer.weights:
                 by_weights += _matmul(shares.T, vectors)
@@ -279,8 +283,8 @@ class _Solver:
         )
         by_rates = jnp.zeros(len(self.moves) + 1, fixed.dtype)
         by_rates = by_rates.at[rows.entries].set(fixed).at[rows.extra_entries].set(extra)
-        by_times = (cotangent * forward.slope).sum(1) * self.fastest
-        return by_rates[:-1] / self.fastest, by_start, by_weights, by_times
+        by_times = (cotangent * forward.slope).sum(1) * self.u
+        return by_rates[:-1] / self.u, by_start, by_weights, by_times
 
 
 def _matmul(left: Array, right: Array) -> Array:
@@ -304,7 +308,7 @@ def observe(
     """
     xp = arrays_for(rates, start, times, weights)
     weights = xp.zeros((0, pattern.size), rates.dtype) if weights is None else weights
-    observer = Observer(len(weights), group)
+    observer = _Observer(len(weights), group)
     shape = (*times.shape, observer.size(pattern.size))
     if times.size == 0:
         return xp.zeros(shape, rates.dtype)
