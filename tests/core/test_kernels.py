@@ -81,28 +81,22 @@ def test_each_build_against_scipy(build):
 
 def test_a_generator_with_no_zeros():
     random, size = np.random.default_rng(0), 27
-    rates, marked, direction = random.random((3, size, size)) * (1 - np.eye(size))[None]
+    rates, counted, direction = random.random((3, size, size)) * (1 - np.eye(size))[None]
 
     def ours(rates, t):
-        return markov.FailureProcess(rates, marked / 30, np.eye(size)[0]).count_cdf(t, 1)
+        return markov.FailureProcess(rates, counted / 30, np.eye(size)[0]).count_cdf(t, 1)
 
     def theirs(rates, t):
-        within = rates - np.diag((rates + marked / 30).sum(1))
-        return linalg.expm(t * np.block([[within, marked / 30], [0 * within, within]]))[0].sum()
+        within = rates - np.diag((rates + counted / 30).sum(1))
+        return linalg.expm(t * np.block([[within, counted / 30], [0 * within, within]]))[0].sum()
 
     for t in (np.array(1.7), np.array([0.2, 1.7])):
         expected = sum(theirs(rates + 1e-30j * direction, time) for time in t.ravel())
         value, slopes = jax.value_and_grad(lambda r, t=t: ours(r, t).sum())(rates)
         np.testing.assert_allclose(value, expected.real, 1e-13)
         np.testing.assert_allclose((slopes * direction).sum(), expected.imag * 1e30, 1e-11)
-    np.testing.assert_allclose(
-        theirs(
-            rates,
-            float(markov.FailureProcess(rates, marked / 30, np.eye(size)[0]).mission_time(1, 0.3)),
-        ),
-        0.3,
-        1e-13,
-    )
+    time = markov.FailureProcess(rates, counted / 30, np.eye(size)[0]).mission_time(1, 0.3)
+    np.testing.assert_allclose(theirs(rates, float(time)), 0.3, 1e-13)
 
 
 @pytest.mark.parametrize("times", [1e40, np.array([1e10, 1e40])], ids=["one time", "grid"])
