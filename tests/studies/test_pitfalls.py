@@ -7,7 +7,7 @@ from pytest import approx
 
 from jaxrel import allocate, sensitivity, sweep
 from jaxrel.studies import at_least, at_most, solve_for
-from tests.studies.test_allocate import BOUNDS, CURRENT, EFFORT, cheapest
+from tests.studies.allocation.test_allocate import BOUNDS, CURRENT, EFFORT, cheapest
 
 
 def reliability(rates):

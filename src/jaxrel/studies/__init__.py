@@ -1,4 +1,8 @@
-"""Questions asked of any function from named parameters to measures."""
+"""Questions asked of any function from named parameters to measures.
+
+`sensitivity` ranks the parameters, `sweep` evaluates a grid, `allocate` and `frontier` optimise,
+`solve_for` inverts, and `propagate` carries the uncertainty of fits through to the measure.
+"""
 
 from typing import TYPE_CHECKING
 
@@ -28,7 +32,7 @@ __all__ = [
     "sweep",
 ]
 
-# SciPy's optimisers and the fitter are slow to import, and the other studies do without them.
+# SciPy's optimisers and the fitter are slow to import, so these names load on first use.
 if TYPE_CHECKING:
     from jaxrel.studies._allocation import (
         Allocation,
@@ -44,10 +48,11 @@ if TYPE_CHECKING:
     )
     from jaxrel.studies._uncertainty import Propagation, propagate
 else:
-    _LAZY = dict.fromkeys(set(__all__) - set(globals()), "_allocation")
-    __getattr__ = on_first_use(
-        __name__, _LAZY | dict.fromkeys(("Propagation", "propagate"), "_uncertainty")
-    )
+    _HOMES = dict.fromkeys(("Allocation", "Frontier", "Requirement"), "_allocation")
+    _HOMES |= dict.fromkeys(("allocate", "at_least", "at_most", "frontier"), "_allocation")
+    _HOMES |= dict.fromkeys(("logarithmic_cost", "mettas_cost", "power_cost"), "_allocation")
+    _HOMES |= dict.fromkeys(("Propagation", "propagate"), "_uncertainty")
+    __getattr__ = on_first_use(__name__, _HOMES)
 
 
 def __dir__() -> list[str]:

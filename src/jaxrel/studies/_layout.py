@@ -1,39 +1,39 @@
-"""Pytrees as lists of named leaves.
+"""A user's pytrees as named leaves or as one vector, and back again.
 
 JAX sorts the keys of a dict. A study keeps them in the order given, since that order is the
 order of a sweep's axes, and a user's function may rely on it.
-
-Jacobians of a user's function, in whichever mode of differentiation suits it.
 """
 
+import math
 from collections import OrderedDict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._checks import require_known
+from jaxrel._checks import as_real, require_known
+from jaxrel._types import AnyArray, PyTree
 
-Path = tuple[Any, ...]
+Shapes = tuple[tuple[int, ...], ...]
+IsLeaf = Callable[[object], bool] | None
 
 
 @dataclass(frozen=True)
 class Layout:
     """The structure of a pytree, and a readable name for each leaf, such as "primary.C4"."""
 
-    structure: Any
+    structure: jax.tree_util.PyTreeDef
     names: tuple[str, ...]
 
-    def build(self, leaves: Iterable[Any]) -> Any:
+    def build(self, leaves: Iterable[object]) -> PyTree:
         return _with_mappings(dict, self.structure.unflatten(leaves))
 
-    def select(self, name: Any, where: str) -> list[int]:
+    def select(self, name: Hashable, where: str) -> list[int]:
         """The leaf that has this name, or else those that lie under it."""
-        name = label(name)
+        name = _label(name)
         if name in self.names:
             return [self.names.index(name)]
         prefixes = f"{name}.", f"{name}["
@@ -43,7 +43,7 @@ class Layout:
         return found
 
 
-def flatten(tree: Any, bare: str, is_leaf: Callable[[Any], bool] | None = None) -> tuple:
+def flatten(tree: PyTree, bare: str, is_leaf: IsLeaf = None) -> tuple[list[PyTree], Layout]:
     """The leaves and the `Layout` of `tree`. If it is a single leaf, its name is `bare`."""
     ordered = _with_mappings(OrderedDict, tree, is_leaf)
     pairs, structure = jax.tree_util.tree_flatten_with_path(ordered, is_leaf)
@@ -54,8 +54,27 @@ def flatten(tree: Any, bare: str, is_leaf: Callable[[Any], bool] | None = None) 
     return [leaf for _, leaf in pairs], Layout(structure, names)
 
 
-def label(key: Any) -> str:
-    return f"({', '.join(map(str, key))})" if isinstance(key, tuple) else str(key)
+def by_name(tree: PyTree) -> dict[str, PyTree]:
+    """What a nested dict holds, by dotted name. Lists and pairs are left whole."""
+    leaves, layout = flatten(tree, "x", lambda part: not isinstance(part, Mapping))
+    return dict(zip(layout.names, leaves, strict=True))
+
+
+def parameters_of(tree: PyTree, argument: str, each: str) -> tuple[list[Array], Layout, Shapes]:
+    """The leaves as real arrays. Errors call the whole `argument`, and a leaf `each`."""
+    leaves, layout = flatten(tree, "x")
+    leaves = [as_real(x, f"{each} {name!r}") for x, name in zip(leaves, layout.names, strict=True)]
+    if not sum(leaf.size for leaf in leaves):
+        raise ValueError(f'{argument} holds no numbers: give them by name, as in {{"rate": 0.01}}.')
+    return leaves, layout, tuple(leaf.shape for leaf in leaves)
+
+
+def measures_of(result: PyTree) -> tuple[list[Array], Layout]:
+    """The arrays that a user's function returned."""
+    leaves, layout = flatten(result, "value")
+    if not leaves:
+        raise TypeError("The function returned nothing: return a measure, or a dict of measures.")
+    return [jnp.asarray(leaf) for leaf in leaves], layout
 
 
 def entry_names(names: Sequence[str], shapes: Iterable[tuple[int, ...]]) -> list[str]:
@@ -67,17 +86,22 @@ def entry_names(names: Sequence[str], shapes: Iterable[tuple[int, ...]]) -> list
     ]
 
 
-def split(vector: Any, shapes: Iterable[tuple[int, ...]]) -> list[Any]:
-    """Cut the last axis into arrays of these shapes."""
-    pieces, first = [], 0
+def join(arrays: Sequence[AnyArray]) -> Array:
+    """All the numbers of some arrays, as one vector."""
+    return jnp.concatenate([jnp.ravel(array) for array in arrays])
+
+
+def split(array: AnyArray, shapes: Iterable[tuple[int, ...]], axis: int = -1) -> list[AnyArray]:
+    """Undo `join` along one axis: in each piece, one of `shapes` takes the place of that axis."""
+    axis, pieces, first = axis % array.ndim, [], 0
     for shape in shapes:
-        last = first + int(np.prod(shape))
-        pieces.append(vector[..., first:last].reshape((*vector.shape[:-1], *shape)))
-        first = last
+        piece = array[(slice(None),) * axis + (slice(first, first + math.prod(shape)),)]
+        pieces.append(piece.reshape(array.shape[:axis] + shape + array.shape[axis + 1 :]))
+        first += math.prod(shape)
     return pieces
 
 
-def _with_mappings(kind: type, tree: Any, is_leaf: Callable[[Any], bool] | None = None) -> Any:
+def _with_mappings(kind: type, tree: PyTree, is_leaf: IsLeaf = None) -> PyTree:
     """`tree` with its mappings turned into `kind`. A model's own fields are left alone."""
     if is_leaf is not None and is_leaf(tree):
         return tree
@@ -89,48 +113,16 @@ def _with_mappings(kind: type, tree: Any, is_leaf: Callable[[Any], bool] | None 
     return tree
 
 
-def _name(path: Path, bare: str) -> str:
+def _name(path: jax.tree_util.KeyPath, bare: str) -> str:
     name = ""
     for step in path:
         if isinstance(step, jax.tree_util.SequenceKey):
             name = f"{name or bare}[{step.idx}]"
         else:
-            word = step.name if isinstance(step, jax.tree_util.GetAttrKey) else label(step.key)
+            word = step.name if isinstance(step, jax.tree_util.GetAttrKey) else _label(step.key)
             name = f"{name}.{word}" if name else word
     return name or bare
 
 
-def join(arrays: Sequence[Any]) -> Array:
-    return jnp.concatenate([jnp.ravel(array) for array in arrays])
-
-
-def measures_of(result: Any) -> tuple[list[Array], Layout]:
-    """The arrays that a user's function returned."""
-    leaves, layout = flatten(result, "value")
-    if not leaves:
-        raise TypeError("The function returned nothing: return a measure, or a dict of measures.")
-    return [jnp.asarray(leaf) for leaf in leaves], layout
-
-
-def value_and_jacobian(function: Callable[[Array], Array], point: Array) -> tuple[Array, Array]:
-    """The vector function(point), and its Jacobian of shape (outputs, inputs)."""
-    # Under jit, the function is traced once however many modes are tried.
-    staged = jax.jit(lambda x: function(x).astype(point.dtype))
-    outputs = staged.eval_shape(point).size
-
-    def reverse() -> tuple[Array, Array]:
-        value, pull = jax.vjp(staged, point)
-        if outputs == 1:
-            return value, pull(jnp.ones_like(value))[0][None]
-        return value, jax.vmap(pull)(jnp.eye(outputs, dtype=point.dtype))[0]
-
-    def forward() -> tuple[Array, Array]:
-        along = jax.vmap(lambda v: jax.jvp(staged, (point,), (v,)), out_axes=(None, 1))
-        return along(jnp.eye(point.size, dtype=point.dtype))
-
-    # A while loop has no reverse mode, and a custom_vjp no forward mode.
-    cheaper, other = (reverse, forward) if outputs <= point.size else (forward, reverse)
-    try:
-        return cheaper()
-    except (TypeError, ValueError, NotImplementedError):
-        return other()
+def _label(key: Hashable) -> str:
+    return f"({', '.join(map(str, key))})" if isinstance(key, tuple) else str(key)

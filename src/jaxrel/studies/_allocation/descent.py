@@ -1,32 +1,35 @@
-"""A local optimum from one start: SciPy's SLSQP, on scales that are renewed as it moves.
+"""Local search: sequential quadratic programming (SciPy's SLSQP) from one start.
 
-Ways off a plateau, such as a reliability that has rounded to 0, where no gradient helps.
+It is restarted on scales that are renewed as it moves. Where it stops on a plateau, such as a
+reliability that has rounded to 0, no gradient helps, and `plateau_exits` gives further starts.
 """
 
 import warnings
-from typing import Any
 
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
-from jaxrel.studies._allocation.optimality import Candidate, Goal, ParameterScale, RowScale
+from jaxrel.studies._allocation.optimality import Candidate, Goal, ParameterScale, best_of
 
 _ROUNDS = 10
 _ITERATIONS = 100
 _ERROR_SOUGHT = 0.05
 _INVALID = 1e10
+_FLAT = 1e-9
+_DISTANCES = (2, 4, 7, 10, 14, 19, 25, 32, 40)
+_MOST_ROWS = 3
 
 
-def descend(goal: Goal, lower: np.ndarray, upper: np.ndarray, start: np.ndarray) -> Candidate:
+def local_optimum(goal: Goal, lower: np.ndarray, upper: np.ndarray, start: np.ndarray) -> Candidate:
+    """The best point that SLSQP finds from `start`, within these bounds."""
     scale = ParameterScale(goal.problem, lower, upper)
     if not (lower < upper).any():
         return Candidate(goal, scale, lower)
-    best = first = Candidate(goal, scale, scale.to_point(scale.to_scaled(start)))
-    current = first
+    best = first = current = Candidate(goal, scale, scale.to_point(scale.to_scaled(start)))
     for _ in range(_ROUNDS):
         point = _run_slsqp(goal, scale, current)
         scale.zoom(point)
-        before, current = current, _onto_targets(goal, scale, Candidate(goal, scale, point))
+        before, current = current, _restore_feasibility(goal, scale, point)
         if current.feasible:
             stalled = before.feasible and current.ties(before)
         else:
@@ -36,10 +39,37 @@ def descend(goal: Goal, lower: np.ndarray, upper: np.ndarray, start: np.ndarray)
         if stalled or best.error <= _ERROR_SOUGHT:
             break
     # At an interior optimum of value 0, only the start says what a small gradient is.
-    at_zero = abs(best.merit) <= 1e-6 * best.slopes[goal.row]
-    if at_zero and best.residual <= 1e-9 * first.slopes[goal.row] < np.inf:
+    at_zero = abs(best.merit) <= 1e-6 * best.norms[goal.row]
+    if at_zero and best.residual <= 1e-9 * first.norms[goal.row] < np.inf:
         best.error = min(best.error, 1.0)
     return best
+
+
+class _RowScale:
+    """y = asinh(v/s), plus asinh((v − 1)/r) for what looks like a probability.
+
+    This rises with v, so it changes no solution. It is a logarithm far from 0 and from 1, which
+    makes a product of reliabilities, or a rare failure, nearly linear in the scaled parameters.
+    """
+
+    def __init__(self, values: np.ndarray, norms: np.ndarray, aims: np.ndarray) -> None:
+        """`norms` are the rows' gradient norms, and `aims` the values that they must come to."""
+        self._probability = (aims > 0) & (aims < 1) & (values >= 0) & (values <= 1)
+        self._widths = []
+        for centre, floor in ((0, 1e-290), (1, 1e-15)):
+            here, there = np.maximum(np.abs(values - centre), norms), np.abs(aims - centre)
+            width = np.fmin(*(np.where(w > 0, w, np.nan) for w in (here, there)))
+            self._widths.append(np.where(np.isfinite(width), np.maximum(width, floor), 1))
+
+    def to_scaled(self, values: np.ndarray) -> np.ndarray:
+        s, r = self._widths
+        near_one = np.where(self._probability, np.arcsinh((values - 1) / r), 0)
+        return np.clip(np.arcsinh(values / s) + near_one, -2e3, 2e3)
+
+    def slope(self, values: np.ndarray) -> np.ndarray:
+        """dy/dv."""
+        s, r = self._widths
+        return 1 / np.hypot(values, s) + self._probability / np.hypot(values - 1, r)
 
 
 def _run_slsqp(goal: Goal, scale: ParameterScale, start: Candidate) -> np.ndarray:
@@ -47,10 +77,10 @@ def _run_slsqp(goal: Goal, scale: ParameterScale, start: Candidate) -> np.ndarra
     origin = scale.to_scaled(start.point)
     aims = goal.targets.copy()
     aims[goal.row] = _aim(goal, start)
-    rows = RowScale(start.values, start.slopes, aims)
+    rows = _RowScale(start.values, start.norms, aims)
     levels = rows.to_scaled(np.where(goal.required, goal.targets, start.values))
     # SLSQP first takes the curvature to be 1. On log scales, it is about the slope along each axis.
-    steepness = start.slopes[goal.row] * rows.slope(start.values)[goal.row] / np.sqrt(free.sum())
+    steepness = start.norms[goal.row] * rows.slope(start.values)[goal.row] / np.sqrt(free.sum())
     factors = problem.senses.copy()
     factors[goal.row] /= -steepness if 0 < steepness < np.inf else -1
     latest: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
@@ -64,19 +94,18 @@ def _run_slsqp(goal: Goal, scale: ParameterScale, start: Candidate) -> np.ndarra
         if (key := move.tobytes()) not in latest:
             point = point_at(move)
             values, jacobian = problem.evaluate(point)
-            heights = factors * (rows.to_scaled(values) - levels)
-            slopes = (jacobian * scale.slope(point))[:, free] * (factors * rows.slope(values))[
-                :, None
-            ]
+            scaled_rows = factors * (rows.to_scaled(values) - levels)
+            outer = factors * rows.slope(values)
+            gradients = (jacobian * scale.slope(point))[:, free] * outer[:, None]
             # An invalid point looks very bad, so that the line search backs away from it.
-            heights[np.isnan(heights)] = -_INVALID
+            scaled_rows[np.isnan(scaled_rows)] = -_INVALID
             if not problem.senses[goal.row] * values[goal.row] > -np.inf:
-                heights[goal.row] = _INVALID
+                scaled_rows[goal.row] = _INVALID
             latest.clear()
-            latest[key] = heights, np.where(np.isfinite(slopes), slopes, 0)
+            latest[key] = scaled_rows, np.where(np.isfinite(gradients), gradients, 0)
         return latest[key]
 
-    constraint: dict[str, Any] = {
+    constraint = {
         "type": "ineq",
         "fun": lambda move: at(move)[0][goal.required],
         "jac": lambda move: at(move)[1][goal.required],
@@ -106,12 +135,13 @@ def _aim(goal: Goal, start: Candidate) -> float:
     return max(abs(usual), 1.0) if abs(value) > 1e3 * abs(usual) > 0 else np.nan
 
 
-def _onto_targets(goal: Goal, scale: ParameterScale, candidate: Candidate) -> Candidate:
+def _restore_feasibility(goal: Goal, scale: ParameterScale, point: np.ndarray) -> Candidate:
     """Newton steps of least length, which close the small gaps that SLSQP leaves."""
+    candidate = Candidate(goal, scale, point)
     for _ in range(3):
-        rows = (candidate.binding | candidate.missed) & (candidate.slopes > 0)
-        gaps = (goal.targets - candidate.values)[rows] / candidate.slopes[rows]
-        normals = candidate.gradients[rows] * candidate.interior / candidate.slopes[rows, None]
+        rows = (candidate.binding | candidate.missed) & (candidate.norms > 0)
+        gaps = (goal.targets - candidate.values)[rows] / candidate.norms[rows]
+        normals = candidate.gradients[rows] * candidate.interior / candidate.norms[rows, None]
         if not (1e-15 < np.abs(gaps).max(initial=0) < 0.1 and np.isfinite(normals).all()):
             break
         step = np.linalg.lstsq(normals, gaps, rcond=1e-10)[0]
@@ -122,12 +152,7 @@ def _onto_targets(goal: Goal, scale: ParameterScale, candidate: Candidate) -> Ca
     return candidate
 
 
-_FLAT = 1e-9
-_DISTANCES = (2, 4, 7, 10, 14, 19, 25, 32, 40)
-_MOST_ROWS = 3
-
-
-def ways_off(goal: Goal, scale: ParameterScale, stuck: Candidate) -> list[np.ndarray]:
+def plateau_exits(goal: Goal, scale: ParameterScale, stuck: Candidate) -> list[np.ndarray]:
     """Starts where the rows that are flat at `stuck` are not; none if no row that matters is flat.
 
     They are sought along a few rays: all parameters together, and each as another row slopes.
@@ -142,17 +167,15 @@ def ways_off(goal: Goal, scale: ParameterScale, stuck: Candidate) -> list[np.nda
     rays = np.vstack([np.ones_like(origin), signs])
     moves = [distance * ray for ray in (*rays, *-rays) for distance in _DISTANCES]
     points = np.unique([scale.to_point(origin + move) for move in moves], axis=0)
-    scouts = [Candidate(goal, scale, point) for point in points]
-    scouts = [scout for scout in scouts if np.isfinite(scout.values).all()]
-    best = stuck
-    for scout in scouts:
-        best = scout if scout.beats(best) else best
+    probes = [Candidate(goal, scale, point) for point in points]
+    probes = [probe for probe in probes if np.isfinite(probe.values).all()]
+    best = best_of([stuck, *probes])
     found = [] if best is stuck else [best]
     for row in rows:
-        changed = [s for s in scouts if not _is_flat(s)[row]]
-        found += sorted(changed, key=lambda scout: -scout.slopes[row])[:1]
-    return [scout.point for scout in dict.fromkeys(found)]
+        changed = [probe for probe in probes if not _is_flat(probe)[row]]
+        found += sorted(changed, key=lambda probe: -probe.norms[row])[:1]
+    return [probe.point for probe in dict.fromkeys(found)]
 
 
 def _is_flat(candidate: Candidate) -> np.ndarray:
-    return candidate.slopes <= _FLAT * np.abs(candidate.values)
+    return candidate.norms <= _FLAT * np.abs(candidate.values)

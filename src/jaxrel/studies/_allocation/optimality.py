@@ -1,8 +1,10 @@
-"""Whether a point is an optimum, judged from the Karush-Kuhn-Tucker conditions alone.
+"""Whether a point is an optimum, judged from the Karush-Kuhn-Tucker (KKT) conditions alone.
 
-Changes of scale that make an allocation problem look alike whatever its units.
+Gradients are taken by scaled parameters, so that the verdict does not depend on their units.
 """
 
+import functools
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +17,13 @@ from jaxrel.studies._allocation.problem import Problem
 _SMALLEST, _LARGEST, _NEARLY_ONE = 1e-100, 1e100, 1 - 1e-15
 _AT_BOUND = 1e-11
 _MOST_ZOOM = 1e3
+
+_EPSILON = np.finfo(float).eps
+_MET = 1e-10
+_BINDING = 1e-7
+_STATIONARY = 1e-5
+# Where rounding hides more of the gradient than this, nothing can be called an optimum.
+_MOST_NOISE = 1e-3
 
 
 class ParameterScale:
@@ -66,41 +75,6 @@ class ParameterScale:
         return np.where(self._signed, self._size, (point + self._a) * share)
 
 
-class RowScale:
-    """y = asinh(v/s), plus asinh((v − 1)/r) for what looks like a probability.
-
-    This rises with v, so it changes no solution. It is a logarithm far from 0 and from 1, which
-    makes a product of reliabilities, or a rare failure, nearly linear in the scaled parameters.
-    """
-
-    def __init__(self, values: np.ndarray, slopes: np.ndarray, aims: np.ndarray) -> None:
-        """`slopes` are the rows' gradient norms, and `aims` the values that they must come to."""
-        self._probability = (aims > 0) & (aims < 1) & (values >= 0) & (values <= 1)
-        self._widths = []
-        for centre, floor in ((0, 1e-290), (1, 1e-15)):
-            here, there = np.maximum(np.abs(values - centre), slopes), np.abs(aims - centre)
-            width = np.fmin(*(np.where(w > 0, w, np.nan) for w in (here, there)))
-            self._widths.append(np.where(np.isfinite(width), np.maximum(width, floor), 1))
-
-    def to_scaled(self, values: np.ndarray) -> np.ndarray:
-        s, r = self._widths
-        near_one = np.where(self._probability, np.arcsinh((values - 1) / r), 0)
-        return np.clip(np.arcsinh(values / s) + near_one, -2e3, 2e3)
-
-    def slope(self, values: np.ndarray) -> np.ndarray:
-        """dy/dv."""
-        s, r = self._widths
-        return 1 / np.hypot(values, s) + self._probability / np.hypot(values - 1, r)
-
-
-_EPSILON = np.finfo(float).eps
-_MET = 1e-10
-_BINDING = 1e-7
-_STATIONARY = 1e-5
-# Where rounding hides more of the gradient than this, nothing can be called an optimum.
-_MOST_NOISE = 1e-3
-
-
 @dataclass(frozen=True)
 class Goal:
     """Make one row of a problem as good as it can be, while the `required` rows meet targets."""
@@ -118,7 +92,8 @@ class Candidate:
         merit: the goal's row, signed so that more is better.
         shortfall: the largest relative miss of a target; 0 if all are met.
         binding: the rows that sit on their targets.
-        prices: the derivative of the goal's row by each target.
+        norms: the length of each row's gradient by the scaled parameters.
+        prices: the Lagrange multipliers: the derivative of the goal's row by each target.
         residual: the part of the gradient that no requirement or bound accounts for.
         error: that residual, over the most that counts as converged.
     """
@@ -130,30 +105,29 @@ class Candidate:
         movable = scale.lower < scale.upper
         self.interior = (scale.lower < point) & (point < scale.upper)
         self.gradients = np.where(movable, self.jacobian * self.steps, 0)
-        self.slopes = np.hypot.reduce(self.gradients, 1, initial=0)
+        self.norms = np.hypot.reduce(self.gradients, 1, initial=0)
         self.merit = senses[goal.row] * self.values[goal.row]
 
         margins = senses * (self.values - targets)
-        slopes = np.where(np.isfinite(self.slopes), self.slopes, 0)
-        sizes = np.where(targets == 0, slopes, _size(targets))
+        norms = np.where(np.isfinite(self.norms), self.norms, 0)
+        sizes = np.where(targets == 0, norms, _size(targets))
         # A probability of 1 − 1e-12 has not met a target of 1, though a cost that close has.
-        leeway = _MET * np.where(
-            targets == 1, np.minimum(slopes, 1), sizes
-        ) + 4 * _EPSILON * np.abs(targets)
-        self.missed = goal.required & ~(margins >= -leeway)
+        rounding = 4 * _EPSILON * np.abs(targets)
+        tolerance = _MET * np.where(targets == 1, np.minimum(norms, 1), sizes) + rounding
+        self.missed = goal.required & ~(margins >= -tolerance)
         misses = np.nan_to_num(-margins / np.where(targets == 0, 1, sizes), nan=np.inf)
         self.shortfall = misses[self.missed].max(initial=0)
         self.feasible = not self.missed.any() and self.merit > -np.inf
-        reach = _BINDING * np.minimum(slopes, 100 * sizes) + leeway
-        self.binding = goal.required & (np.abs(margins) <= reach)
+        near = _BINDING * np.minimum(norms, 100 * sizes) + tolerance
+        self.binding = goal.required & (np.abs(margins) <= near)
 
         self.prices = np.zeros(len(targets))
         self.residual = self.error = np.inf
-        if (
-            self.feasible
-            and np.isfinite(self.slopes[[goal.row, *np.flatnonzero(self.binding)]]).all()
-        ):
-            self._weigh(goal, np.where(point <= scale.lower, 1.0, -1.0), movable & ~self.interior)
+        active = [goal.row, *np.flatnonzero(self.binding)]
+        if self.feasible and np.isfinite(self.norms[active]).all():
+            self._solve_kkt(
+                goal, np.where(point <= scale.lower, 1.0, -1.0), movable & ~self.interior
+            )
 
     @property
     def converged(self) -> bool:
@@ -167,35 +141,38 @@ class Candidate:
         return self.merit > other.merit
 
     def ties(self, other: "Candidate") -> bool:
-        """Whether the merits differ by no more than the leeway on targets could explain."""
+        """Whether the merits differ by no more than the tolerance on targets could explain."""
         noise = 1e-9 * _size(abs(self.merit)) + 4 * _EPSILON * abs(self.merit)
         return bool(self.merit == other.merit or abs(self.merit - other.merit) <= noise)
 
-    def _weigh(self, goal: Goal, inward: np.ndarray, at_bound: np.ndarray) -> None:
-        """Balance the gradient against those of the binding rows and bounds, with weights ≥ 0."""
+    def _solve_kkt(self, goal: Goal, inward: np.ndarray, at_bound: np.ndarray) -> None:
+        """Lagrange multipliers of the binding rows and bounds, by non-negative least squares."""
         senses, row = goal.problem.senses, goal.row
-        rows = np.flatnonzero(self.binding & (self.slopes > 0))
-        pull = self.slopes[row]
-        if pull == 0:
+        rows = np.flatnonzero(self.binding & (self.norms > 0))
+        norm = self.norms[row]
+        if norm == 0:
             self.residual = self.error = 0.0
             return
-        normals = self.gradients[rows] * (senses[rows] / self.slopes[rows])[:, None]
+        normals = self.gradients[rows] * (senses[rows] / self.norms[rows])[:, None]
         normals = np.concatenate([normals, np.diag(inward)[at_bound]])
-        weights, left = np.zeros(0), 1.0
+        weights, unexplained = np.zeros(0), 1.0
         if len(normals):
-            descent = -senses[row] * self.gradients[row] / pull
-            weights, left = nnls(normals.T, descent, maxiter=30 * len(normals))
-        self.prices[rows] = (
-            -senses[row] * senses[rows] * weights[: len(rows)] * pull / self.slopes[rows]
-        )
-        self.residual = left * pull
+            descent = -senses[row] * self.gradients[row] / norm
+            weights, unexplained = nnls(normals.T, descent, maxiter=30 * len(normals))
+        multipliers = weights[: len(rows)] * norm / self.norms[rows]
+        self.prices[rows] = -senses[row] * senses[rows] * multipliers
+        self.residual = unexplained * norm
         inner = np.hypot.reduce(self.gradients[row, self.interior], initial=0)
         # A line search cannot see a gain, about residual²/inner, below the rounding of the rows.
         priced = 64 * _EPSILON * np.abs(self.prices[rows] * self.values[rows]).sum()
         noise = 64 * _EPSILON * abs(self.merit) + min(priced, _MOST_NOISE * inner)
         flat = _STATIONARY / 100 * _size(abs(self.merit))
-        allowed = max(_STATIONARY * inner, np.sqrt(noise) * np.sqrt(inner), flat, 1e-13 * pull)
+        allowed = max(_STATIONARY * inner, np.sqrt(noise) * np.sqrt(inner), flat, 1e-13 * norm)
         self.error = self.residual / allowed
+
+
+def best_of(candidates: Iterable[Candidate]) -> Candidate:
+    return functools.reduce(lambda best, other: other if other.beats(best) else best, candidates)
 
 
 def _size(values: np.ndarray) -> np.ndarray:

@@ -1,22 +1,18 @@
-"""Where to spend on reliability: the cheapest way to a target, or the most for a budget.
-
-The best objective for each of many targets.
-"""
+"""The entry points `allocate` and `frontier`, and the derivatives of an optimum by its targets."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxrel._checks import is_traced
-from jaxrel._display import Table, Tabulated
-from jaxrel._imports import optional
+from jaxrel._types import Measure, Parameters, PyTree
 from jaxrel.studies._allocation.optimality import Candidate, Goal
 from jaxrel.studies._allocation.problem import TARGETS_ONLY, Problem, Requirement
-from jaxrel.studies._allocation.result import Allocation, Naming
+from jaxrel.studies._allocation.result import Allocation, Frontier, Naming
 from jaxrel.studies._allocation.search import Search
 
 _CONVERGED = "Converged."
@@ -33,44 +29,161 @@ _INFEASIBLE = (
 )
 
 
+class _DefaultSeed(int):
+    """A 0 that can be told from one that the caller gave."""
+
+
+_DEFAULT_SEED = _DefaultSeed(0)
+
+
 def allocate(
-    objective: Callable[[Any], Any],
-    start: Any,
+    objective: Measure[Parameters],
+    start: PyTree,
     *,
-    subject_to: Any = (),
-    bounds: Any = None,
+    subject_to: PyTree = (),
+    bounds: PyTree = None,
     maximize: bool = False,
-    integers: str | Sequence[Any] = (),
+    integers: str | Sequence[Hashable] = (),
     starts: int = 8,
-    seed: int = 0,
+    seed: int = _DEFAULT_SEED,
+    key: Array | None = None,
 ) -> Allocation:
     """Minimise a cost, or maximise a measure, subject to requirements and bounds.
 
+    It runs sequential quadratic programming (SLSQP) with exact gradients from several starts, and
+    branch and bound over any integers that are too many to enumerate. Convergence is judged from
+    the Karush-Kuhn-Tucker conditions, so the optimum is proved only to be local. It needs float64.
+
+    `jax.grad` of the result by the targets differentiates those conditions. No other transform
+    applies, since the search runs on the host.
+
     Args:
-        objective: takes the parameters, and returns one number.
-        start: a pytree of the parameters to choose, at valid values such as today's. They need
+        objective: Takes the parameters, and returns one number.
+        start: A pytree of the parameters to choose, at valid values such as today's. They need
             not meet the requirements.
         subject_to: `at_least(measure, target)` or `at_most(measure, target)`; or a list of them,
             or a dict by name.
-        bounds: a pair (lower, upper) for all parameters, or a dict of pairs by name; by default
+        bounds: A pair (lower, upper) for all parameters, or a dict of pairs by name; by default
             (0, inf). Positive parameters move on a log scale, and those within [0, 1] by log-odds.
-        maximize: whether more of the objective is better.
-        integers: the names of parameters that must be whole, such as numbers of redundant units.
+        maximize: Whether more of the objective is better.
+        integers: The names of parameters that must be whole, such as numbers of redundant units.
             The functions receive them as floats, and the search passes between whole values.
-        starts: the number of local searches: one from `start`, the others spread over the bounds.
-        seed: fixes that spread.
+        starts: The number of local searches: one from `start`, the others from a Latin hypercube
+            over the bounds.
+        seed: Fixes that hypercube; 0 by default.
+        key: A JAX random key, in place of `seed`.
 
-    `jax.grad` of the result by the targets differentiates the conditions for an optimum.
+    Returns:
+        An `Allocation`. If no point meets the requirements, its `feasible` is False.
+
+    Raises:
+        ValueError: If `start` is outside the bounds, or the objective is not finite there.
+        TypeError: If both `key` and `seed` are given.
+
+    Examples:
+        The least effort that raises the MTTF of two units in series from 25 to 250 hours.
+
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.studies import allocate, at_least, logarithmic_cost
+        >>> today = {"pump": 0.03, "valve": 0.01}
+        >>> effort = logarithmic_cost(today, weight={"pump": 3, "valve": 1})
+        >>> def mttf(rates):
+        ...     return 1 / (rates["pump"] + rates["valve"])
+        >>> best = allocate(effort, today, subject_to=at_least(mttf, 250), starts=1)
+        >>> {name: round(rate, 5) for name, rate in best.parameters.items()}
+        {'pump': 0.003, 'valve': 0.001}
+
+    References:
+        D. Kraft (1988). A software package for sequential quadratic programming. Technical report
+        DFVLR-FB 88-28.
+
+        R. J. Dakin (1965). A tree-search algorithm for mixed integer programming problems. The
+        Computer Journal 8(3), 250–255. https://doi.org/10.1093/comjnl/8.3.250
     """
-    search = Search(Problem(objective, start, subject_to, bounds, maximize, integers), starts, seed)
-    targets = search.problem.targets()
-    return _differentiable(search, targets) if is_traced(targets) else solve(search, targets)[0]
+    problem = Problem(objective, start, subject_to, bounds, maximize, integers)
+    search, targets = Search(problem, starts, _generator(key, seed)), problem.targets()
+    if is_traced(targets):
+        return _differentiable(search, targets)
+    return _solve(search, np.asarray(targets))[0]
+
+
+def frontier(
+    objective: Measure[Parameters],
+    start: PyTree,
+    requirement: Requirement,
+    *,
+    subject_to: PyTree = (),
+    bounds: PyTree = None,
+    maximize: bool = False,
+    integers: str | Sequence[Hashable] = (),
+    starts: int = 8,
+    seed: int = _DEFAULT_SEED,
+    key: Array | None = None,
+) -> Frontier:
+    """The best objective at each of many targets: a Pareto frontier, by the ε-constraint method.
+
+    It solves `allocate` for each target, and the other arguments are `allocate`'s. The functions
+    are compiled once, and each solution is one more start for the next. It cannot be inside a JAX
+    transform.
+
+    Args:
+        requirement: A measure of one number with a list of targets, as in
+            `at_least(measure, [100, 200, 300])`.
+        subject_to: Other requirements, which hold throughout.
+
+    Returns:
+        A `Frontier`, whose arrays have one entry for each target.
+
+    Examples:
+        Each doubling of the MTTF, from 25 hours, costs 4 ln 2.
+
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.studies import at_least, frontier, logarithmic_cost
+        >>> today = {"pump": 0.03, "valve": 0.01}
+        >>> effort = logarithmic_cost(today, weight={"pump": 3, "valve": 1})
+        >>> def mttf(rates):
+        ...     return 1 / (rates["pump"] + rates["valve"])
+        >>> curve = frontier(effort, today, at_least(mttf, [50, 100]), starts=1)
+        >>> print(curve.objective.round(3))
+        [2.773 5.545]
+    """
+    if not isinstance(requirement, Requirement) or np.ndim(requirement.target) != 1:
+        raise TypeError("frontier needs a list of targets, as in at_least(measure, [100, 200]).")
+    if not len(requirement.target):
+        raise ValueError("The list of targets is empty.")
+    first = dataclasses.replace(requirement, target=requirement.target[0])
+    problem = Problem(objective, start, (first, subject_to), bounds, maximize, integers)
+    if problem.requirement_shapes[0] != ():
+        raise ValueError("The measure whose target varies must be one number.")
+    targets = problem.targets()
+    if is_traced(targets):
+        raise TypeError("A frontier cannot be inside a JAX transform. Its slope is shadow_prices.")
+    search, allocations = Search(problem, starts, _generator(key, seed)), []
+    guesses: list[np.ndarray] = []
+    for target in requirement.target:
+        result, best = _solve(search, np.array([0, target, *targets[2:]]), guesses)
+        allocations.append(result)
+        guesses = [best.point] if best.feasible else guesses
+    return Frontier(np.asarray(requirement.target), allocations)
+
+
+def _generator(key: Array | None, seed: int) -> np.random.Generator:
+    if key is None:
+        return np.random.default_rng(seed)
+    if seed is not _DEFAULT_SEED:
+        raise TypeError("Give either key or seed, and not both.")
+    if is_traced(key):
+        raise TypeError(TARGETS_ONLY)
+    if not hasattr(key, "dtype") or jax.random.key_data(key).ndim != 1:
+        raise TypeError(f"key must be one random key, as jax.random.key(0), not {key!r}.")
+    return np.random.default_rng(jax.random.key_data(key).tolist())
 
 
 @np.errstate(all="ignore")
-def solve(
+def _solve(
     search: Search, targets: np.ndarray, guesses: Sequence[np.ndarray] = ()
 ) -> tuple[Allocation, Candidate]:
+    """The optimum; or, if there is none, how far each requirement's measure can go."""
     problem, rows = search.problem, np.arange(len(targets))
     goal = Goal(problem, 0, rows > 0, targets)
     best, limits = search.best(goal, guesses), np.full(len(rows), np.nan)
@@ -89,14 +202,6 @@ def solve(
         message = _TOO_MANY_BRANCHES
     else:
         message = _CONVERGED if converged else _NOT_CONVERGED if best.feasible else _INFEASIBLE
-    naming = Naming(
-        problem.layout,
-        problem.shapes,
-        tuple(problem.whole.tolist()),
-        problem.requirement_layout,
-        problem.requirement_shapes,
-        tuple(problem.senses.tolist()),
-    )
     solved = 1.0 if best.feasible else np.nan
     result = Allocation(
         best.point * solved,
@@ -105,7 +210,7 @@ def solve(
         best.binding & best.feasible,
         targets,
         limits,
-        naming,
+        Naming.of(problem),
         bool(best.feasible),
         converged,
         message,
@@ -113,131 +218,51 @@ def solve(
     return result, best
 
 
-def _differentiable(search: Search, targets: Any) -> Allocation:
+def _differentiable(search: Search, targets: Array) -> Allocation:
     solved: list[tuple[Allocation, Candidate]] = []
 
     @jax.custom_jvp
-    def optimum(targets: Any) -> tuple[Any, ...]:
+    def optimum(targets: Array) -> tuple[Array, ...]:
         if is_traced(targets):
             raise TypeError(TARGETS_ONLY)
-        solved.append(solve(search, np.asarray(targets)))
+        solved.append(_solve(search, np.asarray(targets)))
         result, _ = solved[-1]
         return tuple(map(jnp.asarray, (result._point, result._values, result._prices)))
 
     @optimum.defjvp
-    def moved(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Any, Any]:
+    def jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[PyTree, PyTree]:
         if is_traced(primals):
             raise TypeError(TARGETS_ONLY)
         outputs = optimum(*primals)
         result, best = solved[-1]
-        slopes = _slopes(search.problem, best, result.converged)
-        return outputs, tuple(jnp.asarray(slope) @ tangents[0] for slope in slopes)
+        jacobians = _kkt_derivatives(search.problem, best, result.converged)
+        return outputs, tuple(jnp.asarray(jacobian) @ tangents[0] for jacobian in jacobians)
 
     point, values, prices = optimum(targets)
     return solved[-1][0]._with(_point=point, _values=values, _prices=prices)
 
 
-def _slopes(problem: Problem, best: Candidate, converged: bool) -> list[np.ndarray]:
+def _kkt_derivatives(problem: Problem, best: Candidate, converged: bool) -> list[np.ndarray]:
     """The derivatives of the point, the rows and the prices p by the targets t.
 
-    Off the bounds, ∇f = Jᵀp and the binding rows equal t. So H dx = Jᵀdp and J dx = dt, where H
-    is the Hessian of f − p·rows.
+    This is implicit differentiation of the KKT conditions. Off the bounds, ∇f = Jᵀp and the binding
+    rows equal t. So H dx = Jᵀdp and J dx = dt, where H is the Hessian of the Lagrangian f − p·rows.
     """
     count, size = best.jacobian.shape
     if not converged:
         return [np.full((length, count), np.nan) for length in (size, count, count)]
-    moves, changes = np.zeros((size, count)), np.zeros((count, count))
+    d_point, d_prices = np.zeros((size, count)), np.zeros((count, count))
     free, rows = np.flatnonzero(best.interior), np.flatnonzero(best.prices)
     if len(free) and len(rows):
         weights = np.append(1.0, -best.prices[1:])
-        steps, norms, pull = best.steps[free], best.slopes[rows], best.slopes[0]
-        hessian = problem.curvature(best.point, weights)[np.ix_(free, free)]
+        steps, norms, norm = best.steps[free], best.norms[rows], best.norms[0]
+        hessian = problem.hessian(best.point, weights)[np.ix_(free, free)]
         normals = best.gradients[np.ix_(rows, free)] / norms[:, None]
         corner = np.zeros((len(rows), len(rows)))
-        system = np.block(
-            [[hessian * np.outer(steps, steps) / pull, -normals.T], [normals, corner]]
-        )
+        hessian = hessian * np.outer(steps, steps) / norm
+        system = np.block([[hessian, -normals.T], [normals, corner]])
         inverse = np.linalg.pinv(system) if np.isfinite(system).all() else system * np.nan
         answers = inverse[:, len(free) :] / norms
-        moves[np.ix_(free, rows)] = answers[: len(free)] * steps[:, None]
-        changes[np.ix_(rows, rows)] = answers[len(free) :] * (pull / norms)[:, None]
-    return [moves, best.jacobian[:, free] @ moves[free], changes]
-
-
-class Frontier(Tabulated):
-    """What `frontier` returns. Each array has one entry for each target, NaN where infeasible.
-
-    Attributes:
-        targets: as given.
-        objective: the least cost, or the most of the measure.
-        shadow_prices: the slope of `objective` against `targets`.
-        parameters: the best parameters, in the structure of `start`.
-        feasible, converged: as in an `Allocation`.
-        allocations: the whole `Allocation` for each target. Its requirements are a pair: the one
-            that varies, and `subject_to`.
-    """
-
-    def __init__(self, targets: np.ndarray, allocations: Sequence[Allocation]) -> None:
-        self.targets, self.allocations = targets, tuple(allocations)
-        self.objective = np.array([each.objective for each in allocations])
-        self.shadow_prices = np.array([each._prices[1] for each in allocations])
-        self.feasible = np.array([each.feasible for each in allocations])
-        self.converged = np.array([each.converged for each in allocations])
-        self._naming = allocations[0]._naming
-        self._points = np.array([each._point for each in allocations])
-        self.parameters = self._naming.of_params(self._points)
-
-    def to_pandas(self) -> Any:
-        """A DataFrame with a row for each target."""
-        pandas = optional("pandas", "to_pandas")
-        columns = {"objective": self.objective, "shadow_price": self.shadow_prices}
-        columns |= {"feasible": self.feasible, "converged": self.converged}
-        index = pandas.Index(self.targets, name="target")
-        params = pandas.DataFrame(self._points, index, self._naming.param_names())
-        return pandas.concat([pandas.DataFrame(columns, index), params], axis=1)
-
-    def _tables(self) -> list[Table]:
-        outcomes = np.select(
-            [self.converged, self.feasible], ["converged", "not converged"], "infeasible"
-        )
-        targets = [f"{target:.12g}" for target in self.targets]
-        objectives = [f"{value:.10g}" for value in self.objective]
-        rows = list(zip(targets, objectives, self.shadow_prices, outcomes, strict=True))
-        return [Table("", ["target", "objective", "shadow price", "outcome"], rows)]
-
-
-def frontier(
-    objective: Callable[[Any], Any],
-    start: Any,
-    requirement: Requirement,
-    *,
-    subject_to: Any = (),
-    bounds: Any = None,
-    maximize: bool = False,
-    integers: str | Sequence[Any] = (),
-    starts: int = 8,
-    seed: int = 0,
-) -> Frontier:
-    """`allocate` for each target of `requirement`, as in `at_least(measure, [100, 200, 300])`.
-
-    The requirements of `subject_to` hold throughout, and the other arguments are `allocate`'s.
-    The functions are compiled once, and each solution is one more start for the next.
-    """
-    if not isinstance(requirement, Requirement) or np.ndim(requirement.target) != 1:
-        raise TypeError("frontier needs a list of targets, as in at_least(measure, [100, 200]).")
-    if not len(requirement.target):
-        raise ValueError("The list of targets is empty.")
-    first = dataclasses.replace(requirement, target=requirement.target[0])
-    problem = Problem(objective, start, (first, subject_to), bounds, maximize, integers)
-    if problem.requirement_shapes[0] != ():
-        raise ValueError("The measure whose target varies must be one number.")
-    targets = problem.targets()
-    if is_traced(targets):
-        raise TypeError("A frontier cannot be inside a JAX transform. Its slope is shadow_prices.")
-    search, allocations = Search(problem, starts, seed), []
-    guesses: list[np.ndarray] = []
-    for target in requirement.target:
-        result, best = solve(search, np.array([0, target, *targets[2:]]), guesses)
-        allocations.append(result)
-        guesses = [best.point] if best.feasible else guesses
-    return Frontier(requirement.target, allocations)
+        d_point[np.ix_(free, rows)] = answers[: len(free)] * steps[:, None]
+        d_prices[np.ix_(rows, rows)] = answers[len(free) :] * (norm / norms)[:, None]
+    return [d_point, best.jacobian[:, free] @ d_point[free], d_prices]

@@ -1,36 +1,57 @@
-"""An allocation problem as vectors: row 0 is the objective, and the other rows are required.
+"""An allocation problem: the user's requirements and bounds, checked and turned into vectors.
 
-What an allocation must achieve.
+The functions become the rows of one vector. Row 0 is the objective, and the others are
+constraints, each with a target.
 """
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxrel._checks import as_real, is_traced, require
 from jaxrel._numerics import arrays_for
 from jaxrel._precision import require_float64
+from jaxrel._types import Measure, Numbers, Parameters, PyTree
 from jaxrel.studies._layout import (
+    by_name,
     entry_names,
     flatten,
     join,
     measures_of,
+    parameters_of,
     split,
-    value_and_jacobian,
 )
-from jaxrel.studies._program import Program
+from jaxrel.studies._program import Program, value_and_jacobian
+
+TARGETS_ONLY = (
+    "An allocation is solved on the host. It has first derivatives by its targets alone, and "
+    "cannot be inside jit or vmap. For many targets use frontier; for one parameter, solve_for."
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Requirement:
-    """A limit on a measure, made by `at_least` or `at_most`."""
+    """A limit on a measure, made by `at_least` or `at_most`.
 
-    measure: Callable[[Any], Any]
-    target: Any
+    Attributes:
+        measure: A function from the parameters to one array.
+        target: The limit, in the unit of the measure.
+        is_minimum: True if the measure must be at least the target, False if at most.
+
+    Examples:
+        >>> from jaxrel.studies import at_least
+        >>> requirement = at_least(lambda rates: 1 / rates["pump"], 250)
+        >>> print(requirement.target, requirement.is_minimum)
+        250.0 True
+    """
+
+    measure: Measure[PyTree]
+    target: Array
     is_minimum: bool
 
     def __repr__(self) -> str:
@@ -38,17 +59,49 @@ class Requirement:
         return f"{kind}({getattr(self.measure, '__name__', 'measure')}, {self.target})"
 
 
-def at_least(measure: Callable[[Any], Any], target: Any) -> Requirement:
-    """Require measure(params) ≥ target. For an array of measures, the target broadcasts."""
+def at_least(measure: Measure[Parameters], target: Numbers) -> Requirement:
+    """Require measure(params) ≥ target.
+
+    Args:
+        measure: Takes the parameters, and returns one number or one array.
+        target: Finite, in the unit of the measure; it broadcasts to the measure's shape. For
+            `frontier`, a list of targets.
+
+    Returns:
+        A `Requirement`, for `allocate` or `frontier`.
+
+    Examples:
+        >>> from jaxrel.studies import at_least
+        >>> def mttf(rates):
+        ...     return 1 / rates["pump"]
+        >>> at_least(mttf, 250)
+        at_least(mttf, 250.0)
+    """
     return _checked(measure, target, is_minimum=True)
 
 
-def at_most(measure: Callable[[Any], Any], target: Any) -> Requirement:
-    """Require measure(params) ≤ target. For an array of measures, the target broadcasts."""
+def at_most(measure: Measure[Parameters], target: Numbers) -> Requirement:
+    """Require measure(params) ≤ target.
+
+    Args:
+        measure: Takes the parameters, and returns one number or one array.
+        target: Finite, in the unit of the measure; it broadcasts to the measure's shape. For
+            `frontier`, a list of targets.
+
+    Returns:
+        A `Requirement`, for `allocate` or `frontier`.
+
+    Examples:
+        >>> from jaxrel.studies import at_most
+        >>> def failures(rates):
+        ...     return 8760 * rates["pump"]
+        >>> at_most(failures, 2)
+        at_most(failures, 2.0)
+    """
     return _checked(measure, target, is_minimum=False)
 
 
-def _checked(measure: Any, target: Any, is_minimum: bool) -> Requirement:
+def _checked(measure: Measure[Parameters], target: Numbers, is_minimum: bool) -> Requirement:
     if not callable(measure):
         raise TypeError("A requirement takes a function of the parameters first, then its target.")
     target = as_real(target, "The target")
@@ -57,36 +110,30 @@ def _checked(measure: Any, target: Any, is_minimum: bool) -> Requirement:
     return Requirement(measure, target, is_minimum)
 
 
-TARGETS_ONLY = (
-    "An allocation is solved on the host. It has first derivatives by its targets alone, and "
-    "cannot be inside jit or vmap. For many targets use frontier; for one parameter, solve_for."
-)
-
-
 class Problem:
-    """`senses` is 1 for a row of which more is better, and -1 for the others."""
+    """The compiled rows, with the start and the bounds of the parameters as vectors.
+
+    Attributes:
+        whole: A mask of the parameters that are integers.
+        senses: 1 for a row of which more is better, and -1 for the others.
+    """
 
     def __init__(
         self,
-        objective: Callable[[Any], Any],
-        start: Any,
-        subject_to: Any,
-        bounds: Any,
+        objective: Measure[Parameters],
+        start: PyTree,
+        subject_to: PyTree,
+        bounds: PyTree,
         maximize: bool,
-        integers: Any,
+        integers: str | Sequence[Hashable],
     ) -> None:
         require_float64("Allocation")
         if not callable(objective):
             raise TypeError("The first argument must be the function to minimise or maximise.")
-        leaves, self.layout = flatten(start, "x")
+        leaves, self.layout, self.shapes = parameters_of(start, "start", "The start of")
         if is_traced(leaves):
             raise TypeError(TARGETS_ONLY)
-        pairs = zip(leaves, self.layout.names, strict=True)
-        leaves = [as_real(leaf, f"The start of {name!r}") for leaf, name in pairs]
-        self.shapes = tuple(leaf.shape for leaf in leaves)
         self.names = entry_names(self.layout.names, self.shapes)
-        if not self.names:
-            raise ValueError('start holds no numbers: give them by name, as in {"rate": 0.01}.')
         self.start = np.concatenate(leaves, axis=None)
         self.lower, self.upper = np.zeros_like(self.start), np.full_like(self.start, np.inf)
         self._set_bounds(bounds)
@@ -94,7 +141,7 @@ class Problem:
         for name in [integers] if isinstance(integers, str) else integers:
             for leaf in self.layout.select(name, "integers"):
                 split(self.whole, self.shapes)[leaf][...] = True
-        self._check_box()
+        self._check_bounds()
 
         self.requirements, self.requirement_layout = flatten(subject_to, "requirement")
         if not all(isinstance(each, Requirement) for each in self.requirements):
@@ -108,7 +155,7 @@ class Problem:
             raise TypeError(TARGETS_ONLY)
         self._executable = program.compile()
         signs = [maximize, *(each.is_minimum for each in self.requirements)]
-        sizes = [1, *(int(np.prod(shape)) for shape in self.requirement_shapes)]
+        sizes = [1, *map(math.prod, self.requirement_shapes)]
         self.senses = np.repeat(np.where(signs, 1.0, -1.0), sizes)
         self._check_start()
 
@@ -117,22 +164,20 @@ class Problem:
         values, jacobian = self._executable(point)
         return np.asarray(values), np.asarray(jacobian)
 
-    def curvature(self, point: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The Hessian of weights·rows."""
+    def hessian(self, point: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The Hessian of the Lagrangian weights·rows."""
 
-        def hessian(x: Any, w: Any) -> list[Any]:
+        def weighted(x: Array, w: Array) -> list[Array]:
             return [value_and_jacobian(lambda y: w @ self._rows(y)[1], x)[1]]
 
-        return np.asarray(Program(hessian, point, weights).compile()(point, weights)[0])
+        return np.asarray(Program(weighted, point, weights).compile()(point, weights)[0])
 
-    def targets(self) -> Any:
+    def targets(self) -> Array:
         """One for each row, traced if any was. The objective's is a placeholder."""
-        given = [each.target for each in self.requirements]
+        names, given = self.requirement_layout.names, [each.target for each in self.requirements]
         module = arrays_for(given)
         pieces = [np.zeros(1)]
-        for name, target, shape in zip(
-            self.requirement_layout.names, given, self.requirement_shapes, strict=True
-        ):
+        for name, target, shape in zip(names, given, self.requirement_shapes, strict=True):
             try:
                 pieces.append(module.broadcast_to(target, shape).ravel())
             except ValueError:
@@ -141,10 +186,6 @@ class Problem:
                     f"{shape}. To try many targets, use frontier."
                 ) from None
         return module.concatenate(pieces)
-
-    @functools.cached_property
-    def row_names(self) -> list[str]:
-        return ["objective", *entry_names(self.requirement_layout.names, self.requirement_shapes)]
 
     @functools.cached_property
     def open_ends(self) -> tuple[np.ndarray, np.ndarray]:
@@ -160,13 +201,12 @@ class Problem:
                 )
         return ends
 
-    def _rows(self, point: Any) -> list[Any]:
+    def _rows(self, point: Array) -> list[Array]:
         shapes = {}
 
-        def measure(index: int, vector: Any) -> Any:
-            arrays, _ = measures_of(
-                self._functions[index](self.layout.build(split(vector, self.shapes)))
-            )
+        def measure(index: int, vector: Array) -> Array:
+            params = self.layout.build(split(vector, self.shapes))
+            arrays, _ = measures_of(self._functions[index](params))
             if index == 0 and join(arrays).size != 1:
                 raise ValueError("The objective must return one number: sum the costs.")
             if len(arrays) > 1:
@@ -182,11 +222,8 @@ class Problem:
         self.requirement_shapes = tuple(shapes[index] for index in range(1, len(parts)))
         return [jnp.concatenate(column) for column in zip(*parts, strict=True)]
 
-    def _set_bounds(self, bounds: Any) -> None:
-        if bounds is None:
-            return
-        pairs, layout = flatten(bounds, "x", lambda part: not isinstance(part, Mapping))
-        for name, pair in zip(layout.names, pairs, strict=True):
+    def _set_bounds(self, bounds: PyTree) -> None:
+        for name, pair in ({} if bounds is None else by_name(bounds)).items():
             if not isinstance(pair, Sequence | np.ndarray) or len(pair) != 2:
                 raise TypeError("bounds must be a pair (lower, upper), or a dict of pairs by name.")
             if is_traced(pair):
@@ -195,11 +232,9 @@ class Problem:
             for leaf in self.layout.select(name, "bounds") if named else range(len(self.shapes)):
                 self._set_pair(leaf, pair)
 
-    def _set_pair(self, leaf: int, pair: Any) -> None:
+    def _set_pair(self, leaf: int, pair: Sequence[Numbers | None] | np.ndarray) -> None:
         name, shape = self.layout.names[leaf], self.shapes[leaf]
-        for side, end, absent in zip(
-            (self.lower, self.upper), pair, (-np.inf, np.inf), strict=True
-        ):
+        for side, end, absent in (self.lower, pair[0], -np.inf), (self.upper, pair[1], np.inf):
             end = as_real(absent if end is None else end, f"A bound of {name!r}")
             try:
                 split(side, self.shapes)[leaf][...] = end
@@ -208,7 +243,7 @@ class Problem:
                     f"A bound of {name!r} has shape {end.shape}, but the parameter has {shape}."
                 ) from None
 
-    def _check_box(self) -> None:
+    def _check_bounds(self) -> None:
         def place(words: str) -> Callable[[int], str]:
             return lambda index: f"The {words} of {self.names[index]!r}"
 
@@ -226,4 +261,5 @@ class Problem:
         self.start_values = values = self.evaluate(self.start)[0]
         remedy = "start from valid parameters, where the objective is finite."
         valid = np.append(np.isfinite(values[0]), ~np.isnan(values[1:]))
-        require(valid, values, lambda row: f"At the start, {self.row_names[row]!r}", remedy)
+        names = ["objective", *entry_names(self.requirement_layout.names, self.requirement_shapes)]
+        require(valid, values, lambda row: f"At the start, {names[row]!r}", remedy)

@@ -5,25 +5,25 @@ import hashlib
 import json
 import os
 import struct
+import sys
 import threading
 import uuid
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import jax
 import numpy as np
 
 from jaxrel._core import backend
+from jaxrel.studies._workers import Span
 
-FORMAT, VERSION = "jaxrel sweep", 1
+_FORMAT, _VERSION = "jaxrel sweep", 1
 
+_SOURCE_SUFFIXES = (".py", ".h", ".cc")
 _HEADER = struct.Struct("<QQ")
 _CHECKSUM = struct.Struct("<I")
-
-Span = tuple[int, int]
-"""The number of a first point, and that of the point after the last."""
 
 
 class Checkpoint:
@@ -35,7 +35,7 @@ class Checkpoint:
         self._lock = threading.Lock()
         self._log: BinaryIO | None = None
 
-    def claim(self, grid: dict[str, Any], arrays: list[dict[str, Any]], inventory: str) -> None:
+    def claim(self, grid: object, arrays: object, inventory: str) -> None:
         """Start the folder, or refuse it if its manifest describes another sweep."""
         function = {"software": _software(), "inventory": inventory}
         manifest = {"grid": grid, "arrays": arrays, "function": function}
@@ -44,8 +44,8 @@ class Checkpoint:
             if self._logs():
                 raise self.refusal("has results but no sweep.json")
             self._folder.mkdir(parents=True, exist_ok=True)
-            text = json.dumps({"format": FORMAT, "version": VERSION, **manifest}, indent=2)
-            _write_whole(path, text + "\n")
+            text = json.dumps({"format": _FORMAT, "version": _VERSION, **manifest}, indent=2)
+            _write_atomically(path, text + "\n")
         stored = self._read_manifest(path)
         if stored["grid"] != grid:
             raise self.refusal("is from a different grid")
@@ -90,14 +90,14 @@ class Checkpoint:
     def _logs(self) -> list[Path]:
         return sorted(self._folder.glob("*.chunks"))
 
-    def _read_manifest(self, path: Path) -> dict[str, Any]:
+    def _read_manifest(self, path: Path) -> dict:
         try:
             stored = json.loads(path.read_bytes())
         except ValueError:
             stored = None
-        if not isinstance(stored, dict) or stored.get("format") != FORMAT:
+        if not isinstance(stored, dict) or stored.get("format") != _FORMAT:
             raise self.refusal("has a sweep.json that is damaged, or is not jaxrel's")
-        if stored.get("version") != VERSION:
+        if stored.get("version") != _VERSION:
             raise self.refusal(f"has format version {stored.get('version')}: upgrade jaxrel")
         if not {"grid", "arrays"} <= stored.keys():
             raise self.refusal("has a sweep.json that is damaged")
@@ -128,7 +128,7 @@ def _stored(array: np.ndarray) -> np.dtype:
     return array.dtype.newbyteorder("<")
 
 
-def _write_whole(path: Path, text: str) -> None:
+def _write_atomically(path: Path, text: str) -> None:
     draft = path.with_suffix(f".{uuid.uuid4().hex}.tmp")
     with draft.open("w", encoding="utf-8") as file:
         file.write(text)
@@ -139,11 +139,14 @@ def _write_whole(path: Path, text: str) -> None:
 
 @functools.cache
 def _software() -> str:
-    """Names the code that turns a function into a trace, down to unreleased changes."""
-    source = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[2].rglob("*")):
-        if path.suffix in (".py", ".h", ".cc"):
-            source.update(path.read_bytes())
+    """Names the code that turns a function into a trace, down to unreleased changes.
+
+    Any module of the package may shape a trace, and so may the C++ of the core.
+    """
+    root, source = Path(sys.modules["jaxrel"].__path__[0]), hashlib.sha256()
+    for path in sorted(root.rglob("*")):
+        if path.suffix in _SOURCE_SUFFIXES and path.is_file():
+            source.update(f"{path.relative_to(root).as_posix()}\0".encode() + path.read_bytes())
     return (
         f"jax {jax.__version__} on {jax.default_backend()}, numpy {np.__version__}, "
         f"jaxrel source {source.hexdigest()[:16]} on {backend()}"

@@ -1,66 +1,30 @@
-"""A function, its points and the arrays that receive its results.
-
-How to share work among the local cores or devices, and the bar that shows its progress.
-"""
+"""A sweep's function, its points and the arrays that receive its results."""
 
 import contextlib
-import importlib.util
-import math
-import os
-import sys
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import TypedDict
 
 import jax
 import numpy as np
+from jax import Array
 
-from jaxrel._core import cores
 from jaxrel._precision import real_dtype
-from jaxrel.studies._layout import Layout, join, measures_of, split, value_and_jacobian
-from jaxrel.studies._program import Program
-from jaxrel.studies._sweep.checkpoint import Span
+from jaxrel._types import AnyArray, Measure, Parameters
+from jaxrel.studies._layout import Layout, join, measures_of, split
+from jaxrel.studies._program import Executable, Program, value_and_jacobian
 from jaxrel.studies._sweep.points import UNDER_TRANSFORM, Points
-
-# The bytes of the largest array in a chunk, and the most points in one.
-_CPU_LIMITS = (2**23, 2**17)
-_ACCELERATOR_LIMITS = (2**28, 2**20)
-_CHUNKS_PER_WORKER = 4
-_QUIET_SECONDS = 2.0
-
-
-def assign_workers(devices: Sequence[Any]) -> list[Any]:
-    """The device of each thread: one a core, or two an accelerator so that copies overlap."""
-    count = max(cores(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
-    return [devices[index % len(devices)] for index in range(count)]
-
-
-def choose_chunk_size(points: int, point_bytes: int, workers: Sequence[Any]) -> int:
-    """A power of two, so that grids of about the same size share a compilation."""
-    budget, most = _CPU_LIMITS if workers[0].platform == "cpu" else _ACCELERATOR_LIMITS
-    share = points // (_CHUNKS_PER_WORKER * len(workers))
-    return 1 << max(1, min(most, budget // point_bytes, share)).bit_length() - 1
-
-
-def progress_bar(total: int, done: int, wanted: bool | None) -> Any:
-    """By default it appears after two seconds, and only where someone can watch it."""
-    notebook = "ipykernel" in sys.modules
-    if notebook and importlib.util.find_spec("ipywidgets"):
-        from tqdm.auto import tqdm
-    else:
-        from tqdm import tqdm
-    watched = notebook or (sys.stderr is not None and sys.stderr.isatty())
-    shown = (watched if wanted is None else wanted) and jax.process_index() == 0
-    return tqdm(
-        total=total,
-        initial=done,
-        unit=" points",
-        unit_scale=True,
-        delay=0 if wanted else _QUIET_SECONDS,
-        disable=not shown,
-    )
-
+from jaxrel.studies._workers import Columns, Span, evaluate_chunk, require_memory
 
 _NEEDS_INTEGERS = (TypeError, ValueError, IndexError)
+
+
+class Role(TypedDict):
+    """What one array of results holds at each point: a measure, or its derivative `by` a name."""
+
+    measure: str
+    by: str | None
+    shape: list[int]
+    dtype: str
 
 
 class Job:
@@ -68,7 +32,7 @@ class Job:
 
     measures: Layout
 
-    def __init__(self, f: Callable[[Any], Any], points: Points, wrt: Sequence[int]) -> None:
+    def __init__(self, f: Measure[Parameters], points: Points, wrt: Sequence[int]) -> None:
         self._f, self.points, self.wrt = f, points, wrt
         self.program = self._traced()
         if self.program.closes_over_tracers:
@@ -76,35 +40,32 @@ class Job:
         require_memory(points.count, self.program.outputs)
         self.results = [np.empty((points.count, *x.shape), x.dtype) for x in self.program.outputs]
 
-    def evaluate(self, executable: Any, size: int, columns: list[np.ndarray]) -> list[np.ndarray]:
-        """The results at up to `size` points. Copies of the last fill the compiled shape."""
-        count = len(columns[0])
-        if count < size:
-            columns = [column[np.minimum(np.arange(size), count - 1)] for column in columns]
+    def evaluate(self, executable: Executable, size: int, columns: Columns) -> Columns:
+        """The results at up to `size` points."""
         inputs = [np.asarray(c, x.dtype) for c, x in zip(columns, self.program.inputs, strict=True)]
-        return [np.asarray(output)[:count] for output in executable(*inputs)]
+        return evaluate_chunk(executable, size, inputs)
 
-    def describe_grid(self) -> dict[str, Any]:
+    def describe_grid(self) -> dict[str, object]:
         points = self.points
         return {"names": points.names, "shape": list(points.shape), "sha256": points.digest()}
 
-    def describe_arrays(self) -> list[dict[str, Any]]:
+    def describe_arrays(self) -> list[Role]:
         names = self.measures.names
-        roles = [(name, None) for name in names]
+        roles: list[tuple[str, str | None]] = [(name, None) for name in names]
         roles += [(name, self.points.names[column]) for name in names for column in self.wrt]
         return [
             {"measure": name, "by": by, "shape": list(array.shape[1:]), "dtype": array.dtype.name}
             for (name, by), array in zip(roles, self.results, strict=True)
         ]
 
-    def reproduces(self, done: Sequence[Span], executable: Any, size: int) -> bool:
+    def reproduces(self, done: Sequence[Span], executable: Executable, size: int) -> bool:
         """Whether the function gives the stored values, at one chunk of points spread over them."""
         firsts, stops = np.array(done).T
         ends = np.cumsum(stops - firsts)
         if ends[-1] <= size:
             ranks = np.arange(ends[-1])
         else:
-            # Steps of the golden ratio fall in step with no axis.
+            # A golden-ratio (Weyl) sequence falls in step with no axis.
             ranks = (np.arange(size) * (5**0.5 - 1) / 2 % 1 * ends[-1]).astype(np.int64)
             ranks[-1] = ends[-1] - 1
         numbers = ranks + (stops - ends)[np.searchsorted(ends, ranks, side="right")]
@@ -148,34 +109,29 @@ class Job:
                 floats.append(index)
         return program
 
-    def _excess(self, numbers: np.ndarray, fresh: list[np.ndarray]) -> np.ndarray:
+    def _excess(self, numbers: np.ndarray, fresh: Columns) -> np.ndarray:
         """At each point, how far the measures are from those stored, in units of rounding."""
         pairs = zip(fresh, self.results[: len(self.measures.names)], strict=False)
         gaps = [_gap(new, old[numbers]).reshape(len(numbers), -1) for new, old in pairs]
         return np.concatenate(gaps, 1).max(1, initial=0)
 
-    def _values(self, *values: Any) -> list[Any]:
+    def _values(self, *values: AnyArray) -> list[Array]:
         measures, self.measures = measures_of(self._f(self.points.params(values)))
         return measures
 
-    def _with_gradients(self, *values: Any) -> list[Any]:
+    def _with_gradients(self, *values: Array) -> list[AnyArray]:
         shapes = [values[column].shape for column in self.wrt]
-        measures: list[Any] = []
+        measures: list[Array] = []
 
-        def joined(vector: Any) -> Any:
+        def joined(vector: Array) -> Array:
             varied = dict(zip(self.wrt, split(vector, shapes), strict=True))
             measures[:] = self._values(*(varied.get(i, value) for i, value in enumerate(values)))
             return join(measures)
 
         value, jacobian = value_and_jacobian(joined, join([values[column] for column in self.wrt]))
-        pieces = split(value, [measure.shape for measure in measures])
-        outputs = [piece.astype(m.dtype) for piece, m in zip(pieces, measures, strict=True)]
-        first = 0
-        for piece in pieces:
-            rows = jacobian[first : first + piece.size].reshape(*piece.shape, jacobian.shape[1])
-            outputs += split(rows, shapes)
-            first += piece.size
-        return outputs
+        own = [measure.shape for measure in measures]
+        outputs = [x.astype(m.dtype) for x, m in zip(split(value, own), measures, strict=True)]
+        return outputs + [x for rows in split(jacobian, own, 0) for x in split(rows, shapes)]
 
 
 def _input_dtype(column: np.ndarray, differentiated: bool) -> np.dtype:
@@ -202,15 +158,3 @@ def _gap(new: np.ndarray, old: np.ndarray) -> np.ndarray:
         gap = np.abs(new - old) / (tolerance * np.abs(old) + noise)
     same = (new == old) | (np.isnan(new) & np.isnan(old))
     return np.where(same, 0, np.nan_to_num(gap, nan=np.inf))
-
-
-def require_memory(count: int, outputs: Sequence[Any]) -> None:
-    needed = count * sum(math.prod(x.shape) * x.dtype.itemsize for x in outputs)
-    if not hasattr(os, "sysconf"):
-        return
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    if needed > memory:
-        raise MemoryError(
-            f"The results at {count:,} points need {needed / 1e9:,.0f} GB, and this machine has "
-            f"{memory / 1e9:.0f} GB. Use coarser axes or fewer measures, or sample with points=."
-        )

@@ -3,13 +3,13 @@
 import hashlib
 import json
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
 
 import jax
 import numpy as np
 
 from jaxrel._checks import is_traced
+from jaxrel._types import AnyArray, PyTree
 from jaxrel.studies._layout import flatten
 
 UNDER_TRANSFORM = (
@@ -21,11 +21,11 @@ UNDER_TRANSFORM = (
 class Points:
     """Named columns of numbers, either crossed (a grid) or side by side (a sample).
 
-    Any single value among them is fixed: it reaches the function as it is, untraced.
+    PyTree single value among them is fixed: it reaches the function as it is, untraced.
     """
 
-    def __init__(self, tree: Any, *, crossed: bool) -> None:
-        def is_column(part: Any) -> bool:
+    def __init__(self, tree: PyTree, *, crossed: bool) -> None:
+        def is_column(part: object) -> bool:
             return not isinstance(part, Mapping) if crossed else isinstance(part, list)
 
         self.crossed = crossed
@@ -51,19 +51,19 @@ class Points:
         self.shape = lengths if crossed else lengths[:1]
         self.count = math.prod(self.shape)
 
-    def params(self, values: Sequence[Any]) -> Any:
+    def params(self, values: Sequence[AnyArray]) -> PyTree:
         """What the function receives, given one value of each column."""
         leaves = list(self._leaves)
         for index, value in zip(self._varied, values, strict=True):
             leaves[index] = value
         return self._layout.build(leaves)
 
-    def like_params(self, values: Mapping[int, Any]) -> Any:
+    def like_params(self, values: Mapping[int, np.ndarray]) -> PyTree:
         """The parameters' structure around values for some columns, without the other keys."""
         leaves = {self._varied[column]: value for column, value in values.items()}
         return _pruned(self._layout.build(leaves.get(i) for i in range(len(self._leaves))))
 
-    def select(self, name: Any, where: str) -> list[int]:
+    def select(self, name: Hashable, where: str) -> list[int]:
         """The columns that have this name, or lie under it."""
         leaves = self._layout.select(name, where)
         found = [column for column, leaf in enumerate(self._varied) if leaf in leaves]
@@ -102,7 +102,8 @@ class Points:
         return digest.hexdigest()
 
 
-def points_of(grid: Any, points: Any) -> Points:
+def points_of(grid: PyTree, points: PyTree) -> Points:
+    """The points that the arguments of `sweep` describe."""
     if (grid is None) == (points is None):
         raise TypeError("Give either a grid of axes to cross, or points=, and not both.")
     if isinstance(grid, Mapping):
@@ -120,7 +121,7 @@ def points_of(grid: Any, points: Any) -> Points:
     return Points(sample, crossed=False)
 
 
-def _as_columns(points: Sequence[Any]) -> Any:
+def _as_columns(points: Sequence[PyTree]) -> PyTree:
     """A list of pytrees as a pytree of columns."""
     if not points:
         raise ValueError("The list of points is empty.")
@@ -135,13 +136,13 @@ def _as_columns(points: Sequence[Any]) -> Any:
     return {key: _as_columns([point[key] for point in points]) for key in first}
 
 
-def _is_sequence(leaf: Any) -> bool:
+def _is_sequence(leaf: object) -> bool:
     if isinstance(leaf, set | frozenset) or hasattr(leaf, "__next__"):
         raise TypeError(f"Values to sweep must be a list or an array, not a {type(leaf).__name__}.")
     return isinstance(leaf, list | tuple | range) or len(getattr(leaf, "shape", ())) > 0
 
 
-def _column(values: Any, name: str, crossed: bool) -> np.ndarray:
+def _column(values: object, name: str, crossed: bool) -> np.ndarray:
     try:
         column = np.array(values)
     except jax.errors.TracerArrayConversionError:
@@ -169,7 +170,7 @@ def _cyclic(column: np.ndarray, first: int, count: int) -> np.ndarray:
     return np.concatenate([head, np.tile(column, laps), column[:rest]])
 
 
-def _pruned(tree: Any) -> Any:
+def _pruned(tree: PyTree) -> PyTree:
     if not isinstance(tree, dict):
         return tree
     parts = {key: _pruned(part) for key, part in tree.items()}

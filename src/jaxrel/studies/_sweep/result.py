@@ -2,31 +2,59 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxrel._display import Table
 from jaxrel._imports import optional
+from jaxrel._types import PyTree
 from jaxrel.studies._layout import entry_names
 from jaxrel.studies._sweep.job import Job
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+    from xarray import Dataset
 
 _POINTS_SHOWN, _COLUMNS_SHOWN = 5, 12
 
 
 class InvalidPointWarning(RuntimeWarning):
-    """Some points of a sweep gave NaN."""
+    """Some points of a `sweep`, or some draws of `propagate`, gave NaN.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> import warnings
+        >>> from jaxrel.studies import InvalidPointWarning, sweep
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("ignore", InvalidPointWarning)
+        ...     result = sweep(lambda p: p["x"] ** 0.5, {"x": [4.0, -1.0]})
+        >>> print(result.invalid)
+        [False  True]
+    """
 
 
 class Sweep:
     """What `sweep` returns. All arrays are NumPy's, on the host.
 
     Attributes:
-        values: what the function returns, with `shape` in front of each measure's own axes.
+        values: What the function returns, with `shape` in front of each measure's own axes.
+            `value` is the same.
         gradients: None unless asked for. In place of each measure of `values`, its derivatives
             under the parameters' names: `gradients["C4"]`, or `gradients["mttf"]["C4"]`.
-        coords: the values of each axis of the grid, or of each column of the points, by name.
-        shape: the length of each axis of the grid, or (number of points,).
+            `derivatives` is the same.
+        coords: The values of each axis of the grid, or of each column of the points, by name.
+        shape: The length of each axis of the grid, or (number of points,).
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> import jaxrel
+        >>> grid = {"rate": [0.01, 0.02], "t": [10, 20, 30]}
+        >>> result = jaxrel.sweep(lambda p: p["rate"] * p["t"], grid, gradient="rate")
+        >>> result
+        Sweep(rate: 2 × t: 3; value; with gradients)
+        >>> print(result.derivatives["rate"][0])
+        [10. 20. 30.]
     """
 
     def __init__(self, job: Job) -> None:
@@ -35,8 +63,8 @@ class Sweep:
         derivatives = iter(arrays[count:])
         self.shape: tuple[int, ...] = points.shape
         self.coords: dict[str, np.ndarray] = dict(zip(points.names, points.columns, strict=True))
-        self.values: Any = job.measures.build(arrays[:count])
-        self.gradients: Any = None
+        self.values: PyTree = job.measures.build(arrays[:count])
+        self.gradients: PyTree = None
         if job.wrt:
             self.gradients = job.measures.build(
                 points.like_params({column: next(derivatives) for column in job.wrt})
@@ -47,14 +75,34 @@ class Sweep:
         self._arrays = list(zip(job.describe_arrays(), arrays, strict=True))
 
     @property
+    def value(self) -> PyTree:
+        """`values`, by the name that `Sensitivity` and `Propagation` use."""
+        return self.values
+
+    @property
+    def derivatives(self) -> PyTree:
+        """`gradients`, by the name that `Sensitivity` uses: ∂f/∂x, or None unless asked for."""
+        return self.gradients
+
+    @property
     def invalid(self) -> np.ndarray:
         """A mask, of shape `shape`, of the points where some measure is NaN."""
         return _has_nan(self._measures).reshape(self.shape)
 
-    def to_xarray(self) -> Any:
-        """A Dataset with a variable for each measure, and "d(measure)/d(name)" for each derivative.
+    def to_xarray(self) -> "Dataset":
+        """The results with labelled axes. It needs the extra "tables".
 
-        A lone measure is called "value". Sampled points lie along the dimension "point".
+        Returns:
+            A variable for each measure, and "d(measure)/d(name)" for each derivative. A lone
+            measure is called "value". Sampled points lie along the dimension "point".
+
+        Examples:
+            >>> import jax; jax.config.update("jax_enable_x64", True)
+            >>> import jaxrel
+            >>> grid = {"rate": [0.01, 0.02], "t": [10, 20, 30]}
+            >>> result = jaxrel.sweep(lambda p: p["rate"] * p["t"], grid, gradient="rate")
+            >>> print(result.to_xarray()["value"].sel(t=20).values.round(3))
+            [0.2 0.4]
         """
         xarray = optional("xarray", "to_xarray")
         lead = list(self.coords) if self._crossed else ["point"]
@@ -64,9 +112,8 @@ class Sweep:
 
         variables = {}
         for name, (role, array) in zip(self._names(), self._arrays, strict=True):
-            by = (
-                [] if role["by"] is None else own_axes(role["by"], self.coords[role["by"]].ndim - 1)
-            )
+            wrt = role["by"]
+            by = [] if wrt is None else own_axes(wrt, self.coords[wrt].ndim - 1)
             own = own_axes(role["measure"], len(role["shape"]) - len(by))
             variables[name] = (lead + own + by, array)
         coords = {
@@ -75,10 +122,20 @@ class Sweep:
         }
         return xarray.Dataset(variables, {n: (axes, self.coords[n]) for n, axes in coords.items()})
 
-    def to_pandas(self) -> Any:
-        """A DataFrame with a row for each point, indexed by the parameters.
+    def to_pandas(self) -> "DataFrame":
+        """The results as a table. It needs the extra "tables".
 
-        Columns are named as in `to_xarray`; an array gives one for each entry, as in "value[2]".
+        Returns:
+            A row for each point, indexed by the parameters. Columns are named as in `to_xarray`;
+            an array gives one for each entry, as in "value[2]".
+
+        Examples:
+            >>> import jax; jax.config.update("jax_enable_x64", True)
+            >>> import jaxrel
+            >>> grid = {"rate": [0.01, 0.02], "t": [10, 20, 30]}
+            >>> result = jaxrel.sweep(lambda p: p["rate"] * p["t"], grid, gradient="rate")
+            >>> result.to_pandas().loc[0.02, 30].round(3).to_dict()
+            {'value': 0.6, 'd(value)/d(rate)': 30.0}
         """
         pandas = optional("pandas", "to_pandas")
         if self._crossed:
@@ -132,7 +189,8 @@ class Sweep:
 def describe_invalid(job: Job) -> str:
     """The text of the warning about NaN; empty if there is none to give."""
     count, total = len(job.measures.names), job.points.count
-    if not any(_may_hold_nan(result) for result in job.results):
+    # The minimum finds a NaN without making a mask as large as the results.
+    if not any(result.size and np.isnan(result.min()) for result in job.results):
         return ""
     invalid, sentences = _has_nan(job.results[:count]), []
     if invalid.any():
@@ -145,18 +203,14 @@ def describe_invalid(job: Job) -> str:
     # An infinite measure, such as a mission that never ends, is valid and has no derivative.
     undefined = np.zeros(total, bool)
     for index, values in enumerate(job.results[:count] if job.wrt else []):
-        for slopes in job.results[count + index * len(job.wrt) :][: len(job.wrt)]:
-            broken = np.isnan(slopes).reshape(*values.shape, -1).any(-1) & np.isfinite(values)
+        for derivative in job.results[count + index * len(job.wrt) :][: len(job.wrt)]:
+            broken = np.isnan(derivative).reshape(*values.shape, -1).any(-1) & np.isfinite(values)
             undefined |= broken.reshape(total, -1).any(1) & ~invalid
     if undefined.any():
         sentences.append(
             f"{undefined.sum():,} of {total:,} points have a value but a NaN gradient."
         )
     return " ".join(sentences)
-
-
-def _may_hold_nan(array: np.ndarray) -> bool:
-    return bool(array.size and np.isnan(array.min()))
 
 
 def _has_nan(results: Sequence[np.ndarray]) -> np.ndarray:

@@ -1,22 +1,25 @@
-"""Uncertainty carried through a function by its slopes at the estimates."""
+"""The delta method: uncertainty carried through a function by its gradient at the estimates.
+
+A fit whose maximum lies on a boundary contributes its profile-likelihood interval instead.
+"""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._checks import require
 from jaxrel._numerics import slope
+from jaxrel._types import Measure, PyTree
 from jaxrel.fitting import CountedFit, Domain, Fit, Status, normal_limit
-from jaxrel.studies._layout import value_and_jacobian
+from jaxrel.studies._program import value_and_jacobian
 from jaxrel.studies._uncertainty.fitted_inputs import FittedInputs
-from jaxrel.studies._uncertainty.result import Findings, fractions
+from jaxrel.studies._uncertainty.result import Findings, fractions, require_within
 
 
-def by_delta(inputs: FittedInputs, level: float, domain: Domain) -> Findings:
+def delta_method(inputs: FittedInputs, level: float, domain: Domain) -> Findings:
     program = inputs.program(lambda vector: list(value_and_jacobian(inputs.at, vector)))
     value, jacobian = jax.device_get(program.compile()(inputs.estimate))
     require_within(value, domain)
@@ -28,8 +31,8 @@ def by_delta(inputs: FittedInputs, level: float, domain: Domain) -> Findings:
         fit, on_boundary = source.fit, source.fit.status == Status.BOUNDARY
         # On a boundary only closed forms have a covariance, and it serves only for the split.
         if not on_boundary or isinstance(fit, CountedFit):
-            slopes, covariance = jacobian.T[source.columns], np.asarray(fit.covariance)
-            errors[index], within_fit[source.columns] = _linear_error(slopes, covariance)
+            gradients, covariance = jacobian.T[source.columns], np.asarray(fit.covariance)
+            errors[index], within_fit[source.columns] = _linear_error(gradients, covariance)
         if np.isinf(errors[index]).any():
             # The errors of parameters that the data cannot tell apart may still cancel.
             errors[index] = fit.standard_error(inputs.of_one(source))
@@ -39,17 +42,17 @@ def by_delta(inputs: FittedInputs, level: float, domain: Domain) -> Findings:
             notes.append(f"The data of {source.name!r} do not identify {which}.")
         elif on_boundary:
             # Curvature says nothing here: a rate that is estimated as 0 would count as certain.
-            profiles[index] = _profile(fit, inputs.of_one(source), value, level)
+            profiles[index] = _profile_limits(fit, inputs.of_one(source), value, level)
             errors[index] = 0
             notes.append(f"{source.name!r} lies on a boundary: its part is a profile interval.")
     # An infinite value has slopes of 0, which do not make it certain.
     errors[:, ~np.isfinite(value)] = np.nan
-    reached = np.array(list(profiles.values())).reshape(len(profiles), 2, len(value))
-    limits = np.asarray(_limits(value, z * np.hypot.reduce(errors, axis=0), reached, domain))
+    profiled = np.array(list(profiles.values())).reshape(len(profiles), 2, len(value))
+    limits = np.asarray(_limits(value, z * np.hypot.reduce(errors, axis=0), profiled, domain))
     if len(inputs.sources) == 1 and profiles:
-        limits = reached[0]
+        limits = profiled[0]
     with np.errstate(invalid="ignore"):
-        errors[list(profiles)] = np.abs(reached - value).max(1) / z
+        errors[list(profiles)] = np.abs(profiled - value).max(1) / z
         error = np.hypot.reduce(errors, axis=0)
         by_fit = (errors / np.where(np.isinf(error), 1, error)) ** 2
     if (np.isnan(limits) & ~np.isnan(value)).any():
@@ -61,13 +64,9 @@ def by_delta(inputs: FittedInputs, level: float, domain: Domain) -> Findings:
     return Findings(value, error, limits, by_fit, within_fit, notes)
 
 
-def require_within(value: np.ndarray, domain: Domain) -> None:
-    outside = (value < domain.lower) | (value > domain.upper)
-    remedy = f"the domain that was given needs it {domain.rule}."
-    require(~outside, value, lambda _: "The measure", remedy)
-
-
-def _profile(fit: Fit, measure: Any, value: np.ndarray, level: float) -> np.ndarray:
+def _profile_limits(
+    fit: Fit, measure: Measure[PyTree], value: np.ndarray, level: float
+) -> np.ndarray:
     """Where the boundary holds the value at one limit, the other is that of a count of 0.
 
     That exact bound lies where the likelihood has fallen to (1 − level) / 2 of its maximum. The
@@ -83,33 +82,33 @@ def _profile(fit: Fit, measure: Any, value: np.ndarray, level: float) -> np.ndar
     return np.where(held, np.array(fit.interval(measure, level=wider)), limits)
 
 
-def _linear_error(slopes: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """√(gᵀΣg), and each parameter's fraction of gᵀΣg. A measure of 1e-200 has no square."""
+def _linear_error(gradients: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """√(gᵀΣg), and each parameter's fraction of gᵀΣg; scaled so that no square underflows."""
     unknown = np.isinf(np.diag(covariance))
     covariance = np.where(unknown[:, None] | unknown[None], 0, covariance)
-    unbounded = unknown[:, None] & (slopes != 0)
+    unbounded = unknown[:, None] & (gradients != 0)
     with np.errstate(invalid="ignore"):
-        size = np.abs(slopes * np.sqrt(np.diag(covariance))[:, None]).max(0)
-        slopes = slopes / np.where(size == 0, 1, size)
-        parts = np.where(unbounded, np.inf, slopes * (covariance @ slopes))
+        size = np.abs(gradients * np.sqrt(np.diag(covariance))[:, None]).max(0)
+        gradients = gradients / np.where(size == 0, 1, size)
+        parts = np.where(unbounded, np.inf, gradients * (covariance @ gradients))
         error = size * np.sqrt(np.maximum(parts.sum(0), 0))
     return np.where(unbounded.any(0), np.inf, error), fractions(parts)
 
 
 @jax.jit(static_argnums=3)
 def _limits(value: Array, margin: Array, profiles: Array, domain: Domain) -> Array:
-    """On each side, the distances to the limits of the parts add in squares.
+    """On each side, the distances to the limits of the parts add in quadrature.
 
     They are taken on the log or logit scale of the domain, unless the value is at its end.
     """
 
-    def on_scale(to_line: Any, from_line: Any) -> Array:
+    def on_scale(to_line: Callable[[Array], Array], from_line: Callable[[Array], Array]) -> Array:
         centre = to_line(value)
         inside = jnp.clip(profiles, domain.lower, domain.upper)
-        reach = jnp.sqrt(((to_line(inside) - centre[None, None]) ** 2).sum(0))
-        reach = jnp.hypot(reach, (margin * slope(to_line, value))[None])
-        limits = from_line(centre[None] + reach * np.array([[-1], [1]]))
-        return jnp.where(reach == 0, value[None], limits)
+        distance = jnp.sqrt(((to_line(inside) - centre[None, None]) ** 2).sum(0))
+        distance = jnp.hypot(distance, (margin * slope(to_line, value))[None])
+        limits = from_line(centre[None] + distance * np.array([[-1], [1]]))
+        return jnp.where(distance == 0, value[None], limits)
 
     at_end = (value == domain.lower) | (value == domain.upper)
     plain = on_scale(lambda x: x, lambda x: x)

@@ -1,28 +1,22 @@
-"""Uncertainty carried through a function by evaluating it at random parameters."""
+"""Monte Carlo: uncertainty carried through a function by evaluating it at random parameters.
+
+Each fit's share is Jansen's estimate of its total-effect Sobol index, scaled to sum to 1.
+"""
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxrel._threads import run_all
 from jaxrel.fitting import Domain, Status
-from jaxrel.studies._program import Program
-from jaxrel.studies._sweep import (
-    Span,
-    assign_workers,
-    choose_chunk_size,
-    progress_bar,
-    require_memory,
-)
-from jaxrel.studies._uncertainty.delta import require_within
+from jaxrel.studies import _workers
+from jaxrel.studies._program import Executable
 from jaxrel.studies._uncertainty.fitted_inputs import FittedInputs, Source
-from jaxrel.studies._uncertainty.result import Findings, fractions
+from jaxrel.studies._uncertainty.result import Findings, fractions, require_within
 
 
-def by_draws(
+def monte_carlo(
     inputs: FittedInputs, level: float, domain: Domain, key: Array, count: int
 ) -> Findings:
     rank = math.floor((count + 1) * (1 - level) / 2 + 1e-9)
@@ -30,14 +24,28 @@ def by_draws(
         least = math.ceil(2 / (1 - level) - 1 - 1e-9)
         raise ValueError(f"draws is {count}: a level of {level:g} needs at least {least:,}.")
     program, sources = inputs.program(lambda vector: [inputs.at(vector)]), inputs.sources
-    require_memory(count, 4 * [*program.inputs, *program.outputs])
+    _workers.require_memory(count, 4 * [*program.inputs, *program.outputs])
     keys = jax.random.split(key, len(sources))
-    points = np.hstack([_drawn(s, k, count) for s, k in zip(sources, keys, strict=True)])
+    points = np.hstack([_draw_parameters(s, k, count) for s, k in zip(sources, keys, strict=True)])
     # A draw's neighbour is independent of it, so it serves as a second draw.
     neighbours = np.roll(points, 1, axis=0)
     passes = 1 + len(sources) * (len(sources) > 1)
-    with progress_bar(passes * count + 1, 0, None) as bar:
-        evaluate = _Evaluator(program, count, bar)
+    devices = _workers.assign_workers(jax.local_devices())
+    size = _workers.chunk_size(count, program.largest_array(), devices)
+    executables = program.compile_for(devices, size)
+
+    def evaluate(points: np.ndarray) -> np.ndarray:
+        results = np.empty((len(points), program.outputs[0].size))
+
+        def work(executable: Executable, span: _workers.Span) -> None:
+            first, stop = span
+            (results[first:stop],) = _workers.evaluate_chunk(executable, size, [points[first:stop]])
+            bar.update(stop - first)
+
+        _workers.run_all(work, executables, _workers.chunks(0, len(points), size))
+        return results
+
+    with _workers.progress_bar(passes * count + 1, 0, None) as bar:
         results = evaluate(np.vstack([inputs.estimate, points]))
         value, draws = results[0], results[1:]
         require_within(value, domain)
@@ -49,18 +57,12 @@ def by_draws(
             changes = _changes(draws, others)
             by_fit.append((changes**2).mean(0))
             within_fit.append(_explained((redrawn - points)[:, source.columns], changes))
-    return Findings(
-        value,
-        _deviation(draws),
-        _percentiles(draws, rank, domain),
-        np.array(by_fit),
-        np.vstack(within_fit),
-        _notes(draws),
-        draws,
-    )
+    error, limits = _standard_deviation(draws), _percentiles(draws, rank, domain)
+    variances = np.array(by_fit), np.vstack(within_fit)
+    return Findings(value, error, limits, *variances, _notes(draws), draws)
 
 
-def _drawn(source: Source, key: Array, count: int) -> np.ndarray:
+def _draw_parameters(source: Source, key: Array, count: int) -> np.ndarray:
     drawn = source.fit._draws(key, count)
     columns = {name: np.asarray(drawn[name]).reshape(count, -1) for name in source.shapes}
     if unknown := [name for name, column in columns.items() if np.isnan(column).all(0).any()]:
@@ -76,37 +78,13 @@ def _drawn(source: Source, key: Array, count: int) -> np.ndarray:
     return np.hstack(list(columns.values()))
 
 
-class _Evaluator:
-    """The program at any number of points, a chunk at a time on every core."""
-
-    def __init__(self, program: Program, count: int, bar: Any) -> None:
-        self.workers, self.bar = assign_workers(jax.local_devices()), bar
-        self.size = choose_chunk_size(count, program.largest_array(), self.workers)
-        self.compiled = {d: program.compile(d, self.size) for d in dict.fromkeys(self.workers)}
-        self.width = program.outputs[0].size
-
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        count = len(points)
-        results = np.empty((count, self.width))
-
-        def work(device: Any, span: Span) -> None:
-            first, stop = span
-            rows = np.minimum(np.arange(first, first + self.size), stop - 1)
-            results[first:stop] = np.asarray(self.compiled[device](points[rows])[0])[: stop - first]
-            self.bar.update(stop - first)
-
-        spans = ((first, min(first + self.size, count)) for first in range(0, count, self.size))
-        run_all(work, spans, self.workers)
-        return results
-
-
 def _unit(draws: np.ndarray) -> np.ndarray:
     """A size to divide by, so that squares neither underflow nor overflow."""
     largest = np.abs(np.where(np.isfinite(draws), draws, 0)).max(0)
     return np.where(largest == 0, 1, largest)
 
 
-def _deviation(draws: np.ndarray) -> np.ndarray:
+def _standard_deviation(draws: np.ndarray) -> np.ndarray:
     finite, unit = np.isfinite(draws), _unit(draws)
     scaled, count = np.where(finite, draws, 0) / unit, finite.sum(0)
     with np.errstate(invalid="ignore", divide="ignore"):

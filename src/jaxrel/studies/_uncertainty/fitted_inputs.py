@@ -1,18 +1,16 @@
 """A function of fitted models, as a function of one vector that holds all their parameters."""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jaxrel._checks import is_traced
+from jaxrel._types import Measure, Parameters, PyTree
 from jaxrel.fitting import Fit, Status
-from jaxrel.studies._layout import Layout, flatten, join, measures_of, split
-from jaxrel.studies._program import Program
-
-Shapes = tuple[tuple[int, ...], ...]
+from jaxrel.studies._layout import Layout, Shapes, flatten, join, measures_of, split
+from jaxrel.studies._program import ArrayFunction, Program
 
 _UNDER_TRANSFORM = (
     "propagate runs on the host, so it cannot be inside jit, grad or vmap. "
@@ -28,19 +26,19 @@ class Source(NamedTuple):
     shapes: dict[str, tuple[int, ...]]
     columns: slice
 
-    def model_at(self, vector: Array) -> Any:
+    def model_at(self, vector: Array) -> PyTree:
         values = split(vector[self.columns], self.shapes.values())
         return self.fit.model_at(dict(zip(self.shapes, values, strict=True)))
 
 
 @dataclasses.dataclass(frozen=True)
-class _Measure:
+class _TracedMeasure:
     """Two that compute alike are equal, so that a fit compiles them once."""
 
     program: Program
-    function: Callable[[Any], Array] = dataclasses.field(compare=False)
+    function: Measure[PyTree] = dataclasses.field(compare=False)
 
-    def __call__(self, model: Any) -> Array:
+    def __call__(self, model: PyTree) -> Array:
         return self.function(model)
 
 
@@ -50,7 +48,7 @@ class FittedInputs:
     measures: Layout
     measure_shapes: Shapes
 
-    def __init__(self, f: Callable[[Any], Any], fits: Any) -> None:
+    def __init__(self, f: Measure[Parameters], fits: PyTree) -> None:
         self._f = f
         bare = "fit" if isinstance(fits, Fit) else "fits"
         self._leaves, self._layout = flatten(fits, bare, lambda node: isinstance(node, Fit))
@@ -77,22 +75,22 @@ class FittedInputs:
         """All the results of `f`, end to end."""
         return self._of_models({id(s.fit): s.model_at(vector) for s in self.sources})
 
-    def of_one(self, varied: Source) -> Callable[[Any], Array]:
+    def of_one(self, varied: Source) -> Measure[PyTree]:
         """The results as a function of one model, with the others at their estimates."""
         models = {id(source.fit): source.fit.model for source in self.sources}
 
-        def function(model: Any) -> Array:
+        def function(model: PyTree) -> Array:
             return self._of_models({**models, id(varied.fit): model})
 
-        return _Measure(self.program(lambda x: [function(varied.model_at(x))]), function)
+        return _TracedMeasure(self.program(lambda x: [function(varied.model_at(x))]), function)
 
-    def program(self, function: Callable[[Array], list[Any]]) -> Program:
+    def program(self, function: ArrayFunction) -> Program:
         program = Program(function, self.estimate)
         if program.closes_over_tracers:
             raise TypeError(_UNDER_TRANSFORM)
         return program
 
-    def _of_models(self, models: dict[int, Any]) -> Array:
+    def _of_models(self, models: dict[int, PyTree]) -> Array:
         tree = self._layout.build(models.get(id(leaf), leaf) for leaf in self._leaves)
         results, self.measures = measures_of(self._f(tree))
         self.measure_shapes = tuple(result.shape for result in results)

@@ -1,14 +1,19 @@
-"""The result of `propagate`."""
+"""The result of `propagate`, and what both of its methods report."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from jaxrel._checks import require
 from jaxrel._display import Table, Tabulated
 from jaxrel._imports import optional
-from jaxrel.fitting import Interval
+from jaxrel._types import AnyArray, PyTree
+from jaxrel.fitting import Domain, Interval
 from jaxrel.studies._layout import entry_names, split
 from jaxrel.studies._uncertainty.fitted_inputs import FittedInputs
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _MOST_COLUMNS = 6
 
@@ -30,8 +35,28 @@ class Findings(NamedTuple):
 class Propagation(Tabulated):
     """What `propagate` returns. It prints the interval, then the fits by falling share.
 
-    Each attribute has the shape of the measure. If the function returns a pytree of measures,
+    Each property has the shape of the measure. If the function returns a pytree of measures,
     the measure's name comes first, as in `interval["mttf"].lower` and `shares["mttf"]["C4"]`.
+
+    Attributes:
+        level: The confidence level of `interval`.
+        method: "delta" or "draws".
+
+    Examples:
+        The pump had 16 of the 25 failures, and has that share of the variance.
+
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> import jaxrel
+        >>> from jaxrel.growth import FailureData, HomogeneousPoisson
+        >>> pump = jaxrel.fit(HomogeneousPoisson, FailureData.from_counts(500, [7, 9]))
+        >>> valve = jaxrel.fit(HomogeneousPoisson, FailureData.from_counts(500, [5, 4]))
+        >>> def mttf(models):
+        ...     return 1 / (models["pump"].rate + models["valve"].rate)
+        >>> result = jaxrel.propagate(mttf, {"pump": pump, "valve": valve})
+        >>> print(result.interval.lower.round(1), result.interval.upper.round(1))
+        24.3 55.7
+        >>> print(result.shares["pump"].round(2))
+        0.64
     """
 
     def __init__(self, inputs: FittedInputs, found: Findings, level: float, method: str) -> None:
@@ -44,66 +69,66 @@ class Propagation(Tabulated):
         self._parameter_shares = np.where(of_owner == 0, 0, of_owner * found.within_fit)
 
     @property
-    def value(self) -> Any:
+    def value(self) -> PyTree:
         """The measure at the estimates."""
         return self._by_measure(self._found.value)
 
     @property
-    def standard_error(self) -> Any:
+    def standard_error(self) -> PyTree:
         """In the unit of the measure. It is ∞ where the data do not bound the measure."""
         return self._by_measure(self._found.standard_error)
 
     @property
-    def interval(self) -> Any:
+    def interval(self) -> PyTree:
         """The two-sided `Interval` at `level`."""
         return self._measures.build(Interval(*x) for x in split(self._found.limits, self._shapes))
 
     @property
-    def shares(self) -> Any:
+    def shares(self) -> PyTree:
         """Each fit's fraction of the variance, by name. They sum to 1; NaN if nothing varies."""
         parts = split(self._shares, self._shapes)
         return self._measures.build(dict(zip(self._fits, x, strict=True)) for x in parts)
 
     @property
-    def parameter_shares(self) -> Any:
+    def parameter_shares(self) -> PyTree:
         """Each fit's share, split among its parameters, as `parameter_shares["C4"]["rate"]`.
 
-        The part of parameter j is gⱼ(Σg)ⱼ, with g the slopes of the measure and Σ the covariance.
-        It is negative for a parameter whose error offsets that of a correlated one.
+        The part of parameter j is gⱼ(Σg)ⱼ, with g the gradient of the measure and Σ the
+        covariance. It is negative for a parameter whose error offsets that of a correlated one.
         """
 
-        def by_name(shares: np.ndarray) -> dict[str, Any]:
-            last = np.moveaxis(shares, 0, -1)
-            return {
-                name: {
-                    parameter: part[()]
-                    for parameter, part in zip(
-                        shapes, split(last[..., columns], shapes.values()), strict=True
-                    )
-                }
-                for name, (shapes, columns) in self._fits.items()
-            }
+        def of_fit(shares: AnyArray, shapes: dict[str, tuple[int, ...]]) -> dict[str, AnyArray]:
+            parts = split(np.moveaxis(np.asarray(shares), 0, -1), shapes.values())
+            return {parameter: part[()] for parameter, part in zip(shapes, parts, strict=True)}
 
-        return self._measures.build(map(by_name, split(self._parameter_shares, self._shapes)))
+        return self._measures.build(
+            {name: of_fit(shares[rows], shapes) for name, (shapes, rows) in self._fits.items()}
+            for shares in split(self._parameter_shares, self._shapes)
+        )
 
     @property
-    def draws(self) -> Any:
+    def draws(self) -> PyTree:
         """The measure at every draw, along a first axis, NaN and ∞ included; None without draws."""
         return None if self._found.draws is None else self._by_measure(self._found.draws)
 
-    def to_pandas(self) -> Any:
-        """A row for each measure: its value, standard error, limits and each fit's share."""
+    def to_pandas(self) -> "DataFrame":
+        """The results as a table. It needs the extra "tables".
+
+        Returns:
+            A row for each number in the measures: its value, standard error, limits and each
+            fit's share.
+        """
         pandas = optional("pandas", "to_pandas")
         return pandas.DataFrame(self._rows(), columns=self._header()).set_index("measure")
 
-    def _by_measure(self, array: np.ndarray) -> Any:
+    def _by_measure(self, array: np.ndarray) -> PyTree:
         return self._measures.build(part[()] for part in split(array, self._shapes))
 
     def _header(self) -> list[str]:
         shares = [f"share of {name}" for name in self._fits]
         return ["measure", "value", "standard error", "lower", "upper", *shares]
 
-    def _rows(self) -> list[list[Any]]:
+    def _rows(self) -> list[list[str | float]]:
         found, names = self._found, entry_names(self._measures.names, self._shapes)
         numbers = np.vstack([found.value, found.standard_error, found.limits, self._shares]).T
         return [[name, *row] for name, row in zip(names, numbers, strict=True)]
@@ -132,7 +157,13 @@ class Propagation(Tabulated):
 
 def fractions(parts: np.ndarray) -> np.ndarray:
     """Each row over the sum of the rows. Infinite parts take the whole, in equal shares."""
-    endless = np.isinf(parts)
-    parts = np.where(endless.any(0), endless, parts)
+    infinite = np.isinf(parts)
+    parts = np.where(infinite.any(0), infinite, parts)
     with np.errstate(invalid="ignore", divide="ignore"):
         return parts / parts.sum(0)
+
+
+def require_within(value: np.ndarray, domain: Domain) -> None:
+    outside = (value < domain.lower) | (value > domain.upper)
+    remedy = f"the domain that was given needs it {domain.rule}."
+    require(~outside, value, lambda _: "The measure", remedy)

@@ -10,11 +10,13 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import jaxrel
 from jaxrel import sweep
+from jaxrel.studies._sweep import checkpoint
 from jaxrel.studies._sweep.job import Job
 
 # Written by release 0.1.0 and cut short in its third record. Never regenerate it.
-VERSION_1 = Path(__file__).parent / "checkpoint_v1"
+VERSION_1 = Path(__file__).parents[1] / "checkpoint_v1"
 GRID = {"t": [1, 10, 100], "rate": [0.5, 0.25, 0.125, 0.0625]}
 PRODUCT = np.outer(*GRID.values())
 
@@ -181,3 +183,22 @@ def test_a_manifest_that_cannot_be_used_is_refused(old_folder, text, message):
         (old_folder / "sweep.json").write_text(text)
     with pytest.raises(ValueError, match=message):
         run(old_folder)
+
+
+def test_the_software_is_named_by_every_source_file_of_the_package(tmp_path, monkeypatch):
+    software, here = checkpoint._software.__wrapped__, Path(jaxrel.__file__).parent
+    seen = [software()]
+    root = shutil.copytree(here, tmp_path / "copy", ignore=shutil.ignore_patterns("*.so", "*.pyc"))
+    monkeypatch.setattr(jaxrel, "__path__", [str(root)])
+    assert software() == seen[0], "the place and the built files do not count"
+    for name in "__init__.py", "markov/__init__.py", "_core/core.cc", "_core/simd.h":
+        (root / name).write_bytes((root / name).read_bytes() + b"\n")
+        seen.append(software())
+    (root / "_core/simd.h").rename(root / "_core/simd2.h")
+    assert len({*seen, software()}) == 6
+
+
+def test_the_core_has_no_kind_of_source_that_the_software_leaves_out():
+    core = Path(jaxrel.__file__).parent / "_core"
+    kinds = {path.suffix for path in core.iterdir()} - {"", ".so"}
+    assert kinds == set(checkpoint._SOURCE_SUFFIXES)

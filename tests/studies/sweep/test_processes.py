@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxrel._core import cores
 from jaxrel.studies._sweep.job import Job
-from tests.studies import programs
+from tests.studies.sweep import programs
 
 POINTS = 23 * 17
 

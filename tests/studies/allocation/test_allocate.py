@@ -9,7 +9,7 @@ from pytest import approx
 
 from jaxrel import allocate
 from jaxrel.studies import at_least, at_most, frontier, logarithmic_cost, power_cost
-from tests.studies import classics
+from tests.studies.allocation import classics
 
 CURRENT, WEIGHT = {"pump": 0.03, "valve": 0.01}, {"pump": 3.0, "valve": 1.0}
 EFFORT = logarithmic_cost(CURRENT, weight=WEIGHT)

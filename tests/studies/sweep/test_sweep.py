@@ -1,6 +1,8 @@
 import collections
 import io
+import pickle
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -204,7 +206,7 @@ def test_progress_bar(monkeypatch, place, progress, shown):
     stream = io.StringIO()
     stream.isatty = lambda: place == "terminal"
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr("jaxrel.studies._sweep.job._QUIET_SECONDS", 0)
+    monkeypatch.setattr("jaxrel.studies._workers._QUIET_SECONDS", 0)
     monkeypatch.setitem(sys.modules, "ipywidgets", None)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     if place == "notebook":
@@ -241,3 +243,16 @@ def test_an_untraceable_function_and_a_sweep_inside_a_transform_are_explained():
         sweep(lambda p: np.exp(p["rate"]), GRID)
     with pytest.raises(TypeError, match="gradient=True"):
         jax.grad(lambda c: sweep(lambda p: c * p["t"], GRID).values.sum())(1.0)
+
+
+def test_value_and_derivatives_are_the_values_and_gradients():
+    result = sweep(lambda p: p["x"] ** 2, {"x": [1.0, 3.0]}, gradient=True)
+    assert_array_equal(result.value, [1, 9])
+    assert_array_equal(result.derivatives["x"], [2, 6])
+    assert sweep(lambda p: p["x"] ** 2, {"x": [1.0, 3.0]}).derivatives is None
+
+
+@pytest.mark.parametrize("name", ["Sweep", "Sweep_points"])
+def test_an_old_pickle_has_value_and_derivatives(name):
+    old = pickle.loads((Path(__file__).parents[2] / f"stored/0.1.2/{name}.pickle").read_bytes())
+    assert old.value is old.values and old.derivatives is old.gradients

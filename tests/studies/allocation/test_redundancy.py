@@ -8,7 +8,7 @@ from scipy.optimize import brentq
 
 from jaxrel import allocate, blocks
 from jaxrel.studies import at_least
-from tests.studies import classics
+from tests.studies.allocation import classics
 
 
 @pytest.mark.parametrize("seed", range(3))
