@@ -55,6 +55,7 @@ nav:
       - gpu.md
       - benchmarks.md
       - architecture.md
+      - contributing.md
   - API reference:
       - api/markov.md
       - api/growth.md

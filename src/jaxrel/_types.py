@@ -27,7 +27,7 @@ function returns the nest that it was given, use `Tree`."""
 Tree = TypeVar("Tree")
 """A pytree whose structure is the same wherever it appears in one signature."""
 
-Parameters = TypeVar("Parameters")
+Parameters = TypeVar("Parameters", bound=PyTree)
 """The pytree of numbers that a study varies, such as a dict of rates or a model."""
 
 Measure: TypeAlias = Callable[[Parameters], PyTree]

@@ -71,7 +71,7 @@ def _cycle_times(steps: Elimination) -> Array:
     return lax.scan(gather, jnp.ones_like(steps.holding), steps)[0]
 
 
-def long_run(steps: Elimination, start: Array) -> Array:
+def limiting_distribution(steps: Elimination, start: Array) -> Array:
     """The limiting distribution, lim start · exp(tQ). It is linear in `start`."""
     ends, _ = _forward_substitute(steps, start)
     return _back_substitute(steps, ends / _cycle_times(steps), jnp.zeros_like(start))
@@ -85,8 +85,8 @@ def occupancy(steps: Elimination, start: Array) -> tuple[Array, Array]:
 
 def deviation(steps: Elimination, start: Array) -> Array:
     """start × the deviation matrix: ∫ (start · exp(tQ) − its limit) dt, over all time."""
-    times, _ = occupancy(steps, start - long_run(steps, start))
-    return times - long_run(steps, times)
+    times, _ = occupancy(steps, start - limiting_distribution(steps, start))
+    return times - limiting_distribution(steps, times)
 
 
 def slowest_time(steps: Elimination) -> Array:

@@ -86,7 +86,7 @@ def log_convolution(rates: Array, used: Array, *, survival: Array | bool = False
     return saddle - least - jnp.sum(jnp.log(jnp.abs(distances))) + jnp.log(width * jnp.sum(terms))
 
 
-def invert_smooth(transform: Callable[[Array], Array], t: Array) -> Array:
+def inverse_laplace(transform: Callable[[Array], Array], t: Array) -> Array:
     """f(t) for one t > 0, to about 1e-9 of the size of f, by the Euler algorithm.
 
     `transform` is called with a vector of s in the right half-plane.

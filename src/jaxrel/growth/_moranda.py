@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.scipy.special import digamma
 
 from jaxrel._checks import is_traced, nan_unless, require
-from jaxrel._numerics import invert_smooth, one_minus_exp
+from jaxrel._numerics import inverse_laplace, one_minus_exp
 from jaxrel._precision import require_float64
 from jaxrel.fitting import Parameterization, Positive
 from jaxrel.growth._base import ROUNDING, GrowthModel
@@ -131,7 +131,7 @@ class GeometricMoranda(Stepwise):
         tame = self._with(c=jnp.where(self.c > 1, 0.5, self.c))
 
         def at(t: Array) -> Array:
-            return invert_smooth(lambda s: tame._transform(s) / s**integrations, t)
+            return inverse_laplace(lambda s: tame._transform(s) / s**integrations, t)
 
         values = lax.map(at, jnp.where(t == 0, 1 / self.rate, t).ravel()).reshape(t.shape)
         return jnp.where(t == 0, near_zero, jnp.where(self.c > 1, jnp.inf, values)) + invalid(self)

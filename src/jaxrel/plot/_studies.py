@@ -194,7 +194,7 @@ def _elasticities(
     measures = result._measure_names()
     measure = _chosen_measure(measure, measures)
     rows = result._rows(measures.index(measure))
-    return measure, [row[0] for row in rows], np.array([row[-1] for row in rows], float)
+    return measure, [str(row[0]) for row in rows], np.array([row[-1] for row in rows], float)
 
 
 def _chosen_measure(measure: str | None, known: list[str]) -> str:

@@ -11,14 +11,14 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxrel._checks import as_real, is_traced, require
 from jaxrel._numerics import find_root, with_implicit_derivative
 from jaxrel._precision import real_dtype
-from jaxrel._types import Measure, Numbers, Parameters
+from jaxrel._types import Measure, Numbers, Parameters, PyTree
 from jaxrel.studies._layout import flatten, join, measures_of
 from jaxrel.studies._program import Program
 
 
 def solve_for(
     f: Measure[Parameters],
-    params: Parameters,
+    params: PyTree,
     name: Hashable,
     target: Numbers,
     *,

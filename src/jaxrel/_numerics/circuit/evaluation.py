@@ -115,7 +115,7 @@ def on_host(
     by_case = not isinstance(inputs, tuple) and not inputs.flags.c_contiguous
     given = np.moveaxis(inputs, 0, -1) if by_case else _flat(inputs, batch)
     options = _core.CIRCUIT, loading, importances, circuit.registers, len(inputs), by_case
-    return list(_core.call(options, _arguments(circuit, given), shapes, dtype))
+    return [np.asarray(x) for x in _core.call(options, _arguments(circuit, given), shapes, dtype)]
 
 
 def _arguments(circuit: Circuit, inputs: Rows) -> list[Array]:

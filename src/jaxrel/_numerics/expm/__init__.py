@@ -5,7 +5,7 @@
 likelihoods, which need very many times.
 """
 
-from jaxrel._numerics.expm.digit_table import nudged, tabulate
+from jaxrel._numerics.expm.digit_table import tabulate, with_time_derivatives
 from jaxrel._numerics.expm.exponential import AtOneTime, advance, transient
 from jaxrel._numerics.expm.first_passage import first_passage_quantiles
 from jaxrel._numerics.expm.readouts import (
@@ -20,7 +20,7 @@ from jaxrel._numerics.expm.survival import (
     balanced,
     decay_rate,
     hazard,
-    limiting_distribution,
     log_survival,
+    quasi_stationary_distribution,
 )
 from jaxrel._numerics.expm.toeplitz import BlockToeplitz

@@ -58,11 +58,11 @@ class Table(NamedTuple):
             weights, exponent = balanced(rows, exponents[:, 0], 0)
             return (weights[:, None] * masses).sum(0), exponent[0]
 
-        first = nudged(start[:, None], self.generator.T, times)
+        first = with_time_derivatives(start[:, None], self.generator.T, times)
         rows, exponents = lax.scan(advance, first, self.indices(times))
         return Scaled(rows, exponents.sum(0))
 
-    def leaked(self, times: Array) -> Array:
+    def absorbed(self, times: Array) -> Array:
         """The absorbed mass 1 − exp(t·A) · 1, without subtraction, of shape (states, times)."""
 
         def advance(later: Array, indices: Array) -> tuple[Array, None]:
@@ -72,7 +72,9 @@ class Table(NamedTuple):
 
         closed = with_sink(self.generator, self.exits)
         in_sink = np.eye(len(closed), dtype=times.dtype)[:, -1:]
-        return lax.scan(advance, nudged(in_sink, closed, times)[:-1], self.indices(times))[0]
+        return lax.scan(
+            advance, with_time_derivatives(in_sink, closed, times)[:-1], self.indices(times)
+        )[0]
 
 
 def tabulate(rates: Array, exits: Array, latest: Array) -> Table:
@@ -103,7 +105,7 @@ def tabulate(rates: Array, exits: Array, latest: Array) -> Table:
     return Table(ScaledRows(*table), step, generator, exits)
 
 
-def nudged(columns: AnyArray, generator: Array, times: Array) -> Array:
+def with_time_derivatives(columns: AnyArray, generator: Array, times: Array) -> Array:
     """exp(δ·generator) · columns, with δ = 0 for each time along the last axis.
 
     Digits have no derivative, so δ carries the first two by the times.

@@ -135,7 +135,7 @@ def hazard(rates: Array, exits: Array, start: Array, times: Array) -> Array:
     return solve(kernel, points).reshape(times.shape)
 
 
-def limiting_distribution(rates: Array, exits: Array, start: Array) -> Array:
+def quasi_stationary_distribution(rates: Array, exits: Array, start: Array) -> Array:
     """The quasi-stationary distribution that `start` tends to; NaN where rounding would decide it.
 
     Separate classes that decay at the same rate keep their shares, but at a late enough time

@@ -1,5 +1,10 @@
 """Sparse Markov chains: uniformization, hitting times and limiting distributions."""
 
-from jaxrel._numerics.sparse.limiting import Classes, long_run, may_miss, transient_times
+from jaxrel._numerics.sparse.limiting import (
+    Classes,
+    limiting_distribution,
+    may_miss,
+    transient_times,
+)
 from jaxrel._numerics.sparse.pattern import Frozen, Pattern, Rows
 from jaxrel._numerics.sparse.uniformization import expected_steps, observe

@@ -213,7 +213,7 @@ def transient_times(
     return times * valid, ends * valid
 
 
-def long_run(pattern: Pattern, classes: Classes, rates: Array, start: Array) -> Array:
+def limiting_distribution(pattern: Pattern, classes: Classes, rates: Array, start: Array) -> Array:
     """The limiting distribution, lim start · exp(tQ); NaN if a solve did not converge."""
     number, count = lax.optimization_barrier(jnp.asarray(classes.number)), classes.closed + 1
     recurrent = number < classes.closed

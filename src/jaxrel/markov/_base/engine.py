@@ -111,7 +111,7 @@ class Route(NamedTuple):
         too_long = batch_max(expected_steps(lax.stop_gradient(jumps)) > self.sparse_steps)
         return lax.cond(too_long, dense, lambda: sparse(2 * self.sparse_steps))
 
-    def explain_refusal(self, result: PyTree, jumps: Callable[[], Array | float]) -> None:
+    def explain_refusal(self, result: PyTree, jumps: Callable[[], float]) -> None:
         """For concrete input, say why the sparse engine did not start, if it gave NaN for that."""
         first = jax.tree.leaves(result)[0]
         if self.dense or not (_checks.is_traced(first) or np.isnan(first).any()):

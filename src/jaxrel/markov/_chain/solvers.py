@@ -75,9 +75,9 @@ def long_run(
     """`measure` is "distribution", "probability" or "mean". No `classes` means the dense engine."""
     rates, start, weights = _prepared(pattern, rates, start, weights, absorbing=False)
     if classes is None:
-        shares = gth.long_run(gth.eliminate(_matrix(pattern, rates)), start)
+        shares = gth.limiting_distribution(gth.eliminate(_matrix(pattern, rates)), start)
     else:
-        shares = sparse.long_run(pattern, classes, rates, start)
+        shares = sparse.limiting_distribution(pattern, classes, rates, start)
     if measure == "distribution":
         return shares
     mean = (shares * weights).sum()

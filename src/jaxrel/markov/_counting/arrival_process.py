@@ -83,7 +83,10 @@ class ArrivalProcess(CountingProcess):
         if not is_traced(self, times):
             route.explain_refusal(
                 result,
-                lambda: float(self._solve(Arrivals.uniformization_rate)) * times.max(initial=0),
+                lambda: (
+                    float(self._solve(Arrivals.uniformization_rate))
+                    * np.asarray(times).max(initial=0)
+                ),
             )
         return result
 

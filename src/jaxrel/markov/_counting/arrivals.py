@@ -183,7 +183,7 @@ class Asymptote(NamedTuple):
 
 @jax.jit
 def long_run_distribution(process: Arrivals) -> Array:
-    return gth.long_run(gth.eliminate(process.rates), process.start)
+    return gth.limiting_distribution(gth.eliminate(process.rates), process.start)
 
 
 @jax.jit(static_argnums=1)
@@ -201,7 +201,7 @@ def long_run_intensity(process: Arrivals) -> Array:
 def asymptote(process: Arrivals) -> Asymptote:
     steps, rates = gth.eliminate(process.rates), process.failure_rates
     return Asymptote(
-        (gth.long_run(steps, process.start) * rates).sum(),
+        (gth.limiting_distribution(steps, process.start) * rates).sum(),
         (gth.deviation(steps, process.start) * rates).sum(),
     )
 
@@ -218,4 +218,4 @@ def asymptotic_hazard(process: Arrivals) -> Array:
 
 @jax.jit
 def quasi_stationary_distribution(process: Arrivals) -> Array:
-    return expm.limiting_distribution(process.d0, process.failure_rates, process.start)
+    return expm.quasi_stationary_distribution(process.d0, process.failure_rates, process.start)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._numerics import Scaled, arrays_for
-from jaxrel._numerics.expm import balanced, nudged, tabulate
+from jaxrel._numerics.expm import balanced, tabulate, with_time_derivatives
 from jaxrel.markov._counting.arrivals import Arrivals
 
 _BLOCK_ENTRIES = 2**18
@@ -60,7 +60,7 @@ def log_likelihood(process: Arrivals, gaps: Interarrivals) -> Array:
     def through(state: Array, block: Interarrivals) -> tuple[Array, Array]:
         masses, exponents, _ = table.at(table.indices(block.lengths))
         last = endings.at[..., block.endings.astype(jnp.int32)].get(mode="clip")
-        last = nudged(last, table.generator, block.lengths)
+        last = with_time_derivatives(last, table.generator, block.lengths)
         masses = jnp.concatenate([masses, last[:, :, None]], 2).transpose(3, 2, 0, 1)
         exponents = jnp.pad(exponents[:, 0], ((0, 0), (0, 1), (0, 0))).T
         factors = masses.reshape(-1, size, size), exponents.reshape(-1, size)

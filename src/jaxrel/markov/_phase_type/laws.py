@@ -462,7 +462,7 @@ def _log_likelihood_of(phases: _Phases, data: LifetimeData) -> Array:
 
     def ending(group: object, times: Array) -> Array:
         if group is data._intervals:
-            return table.leaked(times[:, 1] - times[:, 0])
+            return table.absorbed(times[:, 1] - times[:, 0])
         column = phases.exits if group is data._failures else jnp.ones_like(phases.exits)
         return jnp.tile(column[:, None], (1, len(times)))
 

@@ -34,11 +34,11 @@ class _Moves(NamedTuple):
     """What can happen in each state: first the start of a run, then each component running, each
     component having just failed, and each phase of recovery. Move 0 ends a run."""
 
-    mean_wait: Array  # by state
-    first: Array  # by state, its first move
-    last: Array
-    threshold: Array  # by move, its probability added to those before it in its state
-    target: Array  # by move, the next state
+    mean_wait: AnyArray  # by state
+    first: AnyArray  # by state, its first move
+    last: AnyArray
+    threshold: AnyArray  # by move, its probability added to those before it in its state
+    target: AnyArray  # by move, the next state
 
 
 def simulate(model: ComponentModel, key: Array, end: object, runs: int) -> ExecutionLog:
