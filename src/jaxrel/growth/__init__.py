@@ -1,10 +1,11 @@
 """Reliability growth: models of the failures of a system that is corrected as it is tested."""
 
 from jaxrel.growth._antitonic import Antitonic
-from jaxrel.growth._assessment import Assessment, assess
+from jaxrel.growth._assessment import Assessment, UniformPlot, assess
 from jaxrel.growth._comparison import Comparison, compare
-from jaxrel.growth._counting import Forecast
+from jaxrel.growth._counting import FailureTime, Forecast, GrowthModel
 from jaxrel.growth._data import FailureData, example_data
+from jaxrel.growth._exact import ExactInference, Validation
 from jaxrel.growth._finite import (
     FAMILIES,
     FiniteFaults,
@@ -25,11 +26,14 @@ __all__ = [
     "Assessment",
     "Comparison",
     "Duane",
+    "ExactInference",
     "FailureData",
+    "FailureTime",
     "FiniteFaults",
     "Forecast",
     "GeometricMoranda",
     "GoelOkumoto",
+    "GrowthModel",
     "HomogeneousPoisson",
     "Hyperexponential",
     "InflectionSShaped",
@@ -37,6 +41,8 @@ __all__ = [
     "JelinskiMoranda",
     "MusaOkumoto",
     "TrendTest",
+    "UniformPlot",
+    "Validation",
     "YamadaOhbaOsaki",
     "assess",
     "compare",

@@ -1,6 +1,6 @@
 """Hamlili's estimator: the most likely intensity that never rises."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,23 +9,40 @@ from jax.scipy.special import xlogy
 
 from jaxrel._checks import checked, is_rate, is_traced, require_shape
 from jaxrel._numerics import arrays_for
+from jaxrel._types import Numbers
 from jaxrel.fitting import Estimate, Status, brief
 from jaxrel.growth._data import FailureData
-from jaxrel.growth._nhpp import NHPP, log_orders
+from jaxrel.growth._nhpp import NHPP, minus_log_factorials
 from jaxrel.lifetimes import as_durations, as_vector
 
 
 class Antitonic(NHPP):
-    """A step intensity that never rises: `rates[i]` holds up to `times[i]`, and the last for ever.
+    """A Poisson process with a step intensity that never rises.
 
-    A fit pools adjacent violators in O(n). It assumes no formula for the growth, and its
-    forecast is the cautious one that the last rate stays.
+    A fit is the antitonic (decreasing isotonic) regression, by pooling adjacent violators in
+    O(n). It assumes no formula for the growth, and its forecast is the cautious one that the last
+    rate stays.
+
+    Args:
+        times: The end of each step, in order, shape (n,). The last step goes on for ever.
+        rates: Failures per unit of time on each step, ≥ 0 and never rising, shape (n,).
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.growth import Antitonic
+        >>> model = Antitonic(times=[20, 50], rates=[0.1, 0.05])
+        >>> print(model.expected_failures(100.0).round(4))
+        6.0
+
+    References:
+        A. Hamlili (2000). Estimation non-paramétrique par régression antitone de la croissance
+        de fiabilité des logiciels. Revue de statistique appliquée 48(3), 39–56.
     """
 
-    _times: Any
-    _rates: Any
+    _times: Array
+    _rates: Array
 
-    def __init__(self, times: Any, rates: Any) -> None:
+    def __init__(self, times: Numbers, rates: Numbers) -> None:
         times = as_durations(as_vector(times, "times"), "times")
         rates = as_vector(rates, "rates")
         require_shape(rates, times.shape, "rates", "one rate for each time")
@@ -47,7 +64,7 @@ class Antitonic(NHPP):
 
     @property
     def rates(self) -> np.ndarray:
-        """The intensity on each step."""
+        """The intensity on each step, per unit of time. Equal neighbours are one step."""
         return np.asarray(self._rates)[self._last_of_step()]
 
     def __repr__(self) -> str:
@@ -92,7 +109,7 @@ class Antitonic(NHPP):
         finite = self._mean_value(jnp.maximum(self._times[-1], t)) - self._mean_value(t)
         return jnp.where(self._rates[-1] > 0, jnp.inf, finite)
 
-    def _final_intensity(self) -> Any:
+    def _final_intensity(self) -> Array | float:
         return self._rates[-1]
 
     def _time_at(self, mean: Array) -> Array:
@@ -123,7 +140,7 @@ class Antitonic(NHPP):
         time, count = (x[after] - jnp.append(0.0, x)[before] for x in (ends, seen))
         rates = count / time
         value = jnp.sum(xlogy(counts, jnp.where(counts == 0, 1, rates))) - seen[-1]
-        value += log_orders(data) + 0 * data.end
+        value += minus_log_factorials(data) + 0 * data.end
         status = jnp.where(value == jnp.inf, Status.NO_MAXIMUM, Status.CONVERGED)
         status = jnp.where(jnp.isnan(value), Status.INVALID, status)
         model = cls._unchecked(_times=ends, _rates=rates)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import operator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -11,16 +11,36 @@ from jax import Array
 
 from jaxrel._display import Table
 from jaxrel._imports import optional
-from jaxrel.fitting import Status, fit
+from jaxrel.fitting import Model, Status, fit
 from jaxrel.growth._antitonic import Antitonic
+from jaxrel.growth._counting import GrowthModel
 from jaxrel.growth._data import FailureData, require_failure_data
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+Fittable = type[Model] | Model
+"""A class of models, or a model from which to start the search."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class UniformPlot:
-    """k `values` that are uniform on (0, 1) if the model is right, and how far they are from it.
+    """A u-plot or y-plot: how far k values are from uniform on (0, 1), as they should be.
 
     Plot `x` against `y` as steps, beside the diagonal. The distances use dⱼ = yⱼ − xⱼ.
+
+    Attributes:
+        values: The values in the order of the failures, shape (k,).
+
+    Examples:
+        >>> import numpy as np
+        >>> from jaxrel.growth import UniformPlot
+        >>> UniformPlot(np.array([0.75, 0.25]))
+        UniformPlot(2 points, ks=0.25, emga=0.25, emse=0.17678)
+
+    References:
+        A. Hamlili (2000). Estimation non-paramétrique par régression antitone de la croissance
+        de fiabilité des logiciels. Revue de statistique appliquée 48(3), 39–56.
     """
 
     values: np.ndarray
@@ -50,12 +70,12 @@ class UniformPlot:
 
     @property
     def emga(self) -> float:
-        """Σ|dⱼ| / k."""
+        """The mean absolute distance from the diagonal, Σ|dⱼ| / k."""
         return float(np.mean(np.abs(self.y - self.x)))
 
     @property
     def emse(self) -> float:
-        """√(Σdⱼ²) / k."""
+        """The quadratic distance from the diagonal, √(Σdⱼ²) / k."""
         return float(np.linalg.norm(self.y - self.x) / len(self.values))
 
     def __repr__(self) -> str:
@@ -67,7 +87,15 @@ class UniformPlot:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Assessment:
-    """The predictions of a model for a range of failures, against what happened."""
+    """What `assess` returns: the predictions for a range of failures, against what happened.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.growth import FailureData, HomogeneousPoisson, assess
+        >>> data = FailureData.from_gaps([10, 30, 20, 90, 150])
+        >>> print(assess(HomogeneousPoisson, data, first=3).u_plot.values.round(3))
+        [0.632 0.989 0.982]
+    """
 
     u_plot: UniformPlot
     """The predicted probability that each gap would be no longer than it was. It shows bias."""
@@ -86,7 +114,7 @@ class Assessment:
         """The sum of `log_densities`: one step ahead, the prequential log-likelihood."""
         return float(self.log_densities.sum())
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "DataFrame":
         """A DataFrame by the number of the failure, with its u, log density and fit's status."""
         pandas, count = optional("pandas", "to_pandas"), len(self.log_densities)
         columns = {"u": self.u_plot.values, "log_density": self.log_densities}
@@ -112,20 +140,41 @@ class Assessment:
 
 
 def assess(
-    model: Any,
+    model: Fittable,
     data: FailureData,
     *,
     first: int = 6,
     last: int | None = None,
     retrospective: bool = False,
 ) -> Assessment:
-    """Predict failures `first` to `last`, numbered from 1, each from a fit to those before it.
+    """Predict each of a range of failures from a fit to those before it.
 
-    With `retrospective`, one fit to all the data gives the rate λᵢ at each failure, and each gap
-    is taken as exponential with that rate. That flatters a flexible model.
+    Args:
+        model: What to fit, as for `jaxrel.fit`: usually a class of growth models.
+        data: Failure times, not counts.
+        first: The first failure to predict, numbered from 1.
+        last: The last one; by default, the last of the data.
+        retrospective: Take the rate λᵢ at each failure from one fit to all the data, and each gap
+            as exponential with that rate. That flatters a flexible model.
+
+    Returns:
+        The u-plot, the y-plot and the prequential log-likelihood.
+
+    Raises:
+        ValueError: If the data are counts, or the range does not hold two of their failures.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.growth import FailureData, HomogeneousPoisson, assess
+        >>> data = FailureData.from_gaps([10, 30, 20, 90, 150])
+        >>> round(assess(HomogeneousPoisson, data, first=3).log_likelihood, 3)
+        -19.116
+
+    References:
+        A. A. Abdel-Ghaly, P. Y. Chan and B. Littlewood (1986). Evaluation of competing software
+        reliability predictions. IEEE Transactions on Software Engineering SE-12(9), 950–967.
     """
-    require_failure_data(data)
-    data._require_times("assess")
+    require_failure_data(data)._require_times("assess")
     times, gaps, earliest = data.times, data.gaps, 1 if retrospective else 2
     first, last = operator.index(first), len(gaps) if last is None else operator.index(last)
     if not earliest <= first < last <= len(gaps):
@@ -162,11 +211,11 @@ def assess(
 
 
 @jax.jit
-def _rates_at_failures(model: Any, data: FailureData) -> Array:
+def _rates_at_failures(model: GrowthModel, data: FailureData) -> Array:
     return model._conditional_intensity(data._times, jnp.arange(len(data._times), dtype=float))
 
 
 @jax.jit
-def _predict(model: Any, time: Array, failures: Array, gap: Array) -> Array:
+def _predict(model: GrowthModel, time: Array, failures: Array, gap: Array) -> Array:
     forecast = model.after(time=time, failures=failures)
     return jnp.stack([forecast.cumulative_hazard(gap), forecast.hazard(gap)])

@@ -3,19 +3,24 @@
 import dataclasses
 import math
 from collections.abc import Iterable, Mapping
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 from jaxrel._checks import require_known
 from jaxrel._display import Table, Tabulated
 from jaxrel._imports import optional
 from jaxrel.fitting import Fit, Status, fit
 from jaxrel.growth._antitonic import Antitonic
-from jaxrel.growth._assessment import assess
+from jaxrel.growth._assessment import Fittable, assess
 from jaxrel.growth._data import FailureData, require_failure_data
 from jaxrel.growth._finite import FAMILIES, GoelOkumoto, InflectionSShaped, YamadaOhbaOsaki
 from jaxrel.growth._hyperexponential import Hyperexponential
 from jaxrel.growth._infinite import Duane, HomogeneousPoisson, MusaOkumoto
 from jaxrel.growth._moranda import GeometricMoranda, JelinskiMoranda
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+Row = dict[str, str | float]
 
 _FOR_TIMES = (JelinskiMoranda, GeometricMoranda)
 _FOR_ANY = (
@@ -28,14 +33,27 @@ _FOR_ANY = (
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Tabulated):
-    """`fits` by name and `rows` of figures, both best first. `comparison[name]` is a fit."""
+    """What `compare` returns. It prints as a table, and `comparison[name]` is a fit.
+
+    Attributes:
+        fits: The fit of each model by name, best first.
+        rows: In the same order, a dict of each one's "model", "status", "parameters",
+            "log_likelihood", "aic" and "bic"; and "prequential" and "ks" if ranked by either.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.growth import FailureData, HomogeneousPoisson, compare
+        >>> data = FailureData.from_gaps([10, 30, 20, 90, 150])
+        >>> compare(data, [HomogeneousPoisson]).best.model
+        HomogeneousPoisson(rate=0.0166667)
+    """
 
     fits: Mapping[str, Fit]
-    rows: tuple[dict[str, Any], ...]
+    rows: tuple[Row, ...]
 
     @property
     def best(self) -> Fit:
-        """The best fit that has a maximum."""
+        """The best fit that has a maximum. It raises `ValueError` if none has."""
         for one in self.fits.values():
             if one.status <= Status.BOUNDARY:
                 return one
@@ -45,13 +63,13 @@ class Comparison(Tabulated):
         require_known(name, self.fits, "model", "The lookup")
         return self.fits[name]
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "DataFrame":
         """The table as a DataFrame, indexed by model."""
         rows = [row | {"status": str(row["status"])} for row in self.rows]
         return optional("pandas", "to_pandas").DataFrame(rows).set_index("model")
 
     def _tables(self) -> list[Table]:
-        def shown(value: Any) -> str:
+        def shown(value: object) -> str:
             return f"{value:.3f}" if isinstance(value, float) else str(value)
 
         return [Table("", list(self.rows[0]), [list(map(shown, r.values())) for r in self.rows])]
@@ -59,15 +77,31 @@ class Comparison(Tabulated):
 
 def compare(
     data: FailureData,
-    models: Iterable[Any] | Mapping[str, Any] | None = None,
+    models: Iterable[Fittable] | Mapping[str, Fittable] | Fittable | None = None,
     *,
     by: Literal["aic", "bic", "prequential", "ks"] = "aic",
     first: int = 6,
 ) -> Comparison:
-    """Fit `models`, by default all that suit the data, and rank them.
+    """Fit several models to one data set, and rank them.
 
-    "prequential" and "ks" rank by the one-step-ahead predictions of `assess` from failure
-    `first` on. They need failure times and a fit for each, and by default include `Antitonic`.
+    Args:
+        data: Failure times or counts.
+        models: Classes of models, or a dict of them by name. By default, every parametric model
+            that suits the data, and for "prequential" and "ks" also `Antitonic`.
+        by: An information criterion, or a score of the one-step-ahead predictions of `assess`:
+            their log-likelihood, or the Kolmogorov-Smirnov distance of their u-plot. Those two
+            need failure times, and a fit for each failure.
+        first: The first failure to predict, numbered from 1.
+
+    Returns:
+        The fits and their scores, best first.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.growth import Antitonic, FailureData, HomogeneousPoisson, compare
+        >>> data = FailureData.from_gaps([10, 30, 20, 90, 150])
+        >>> list(compare(data, [Antitonic, HomogeneousPoisson]).fits)
+        ['HomogeneousPoisson', 'Antitonic']
     """
     require_failure_data(data)
     require_known(by, ("aic", "bic", "prequential", "ks"), "criterion", "by")
@@ -79,22 +113,23 @@ def compare(
     fits, rows = {}, []
     for name, model in _named(models).items():
         one = fits[name] = fit(model, data)
-        row = {"model": name, "status": one.status, "parameters": int(one.n_parameters)}
+        row: Row = {"model": name, "status": one.status, "parameters": int(one.n_parameters)}
         row |= {key: float(getattr(one, key)) for key in ("log_likelihood", "aic", "bic")}
         if predictive:
             found = assess(model, data, first=first)
             row |= {"prequential": found.log_likelihood, "ks": found.u_plot.ks}
         rows.append(row)
 
-    def rank(row: dict[str, Any]) -> float:
-        score = -row[by] if by == "prequential" else row[by]
+    def rank(row: Row) -> float:
+        score = -float(row[by]) if by == "prequential" else float(row[by])
         return math.inf if math.isnan(score) else score
 
     rows.sort(key=rank)
-    return Comparison({row["model"]: fits[row["model"]] for row in rows}, tuple(rows))
+    names = (str(row["model"]) for row in rows)
+    return Comparison({name: fits[name] for name in names}, tuple(rows))
 
 
-def _named(models: Any) -> dict[str, Any]:
+def _named(models: Iterable[Fittable] | Mapping[str, Fittable] | Fittable) -> dict[str, Fittable]:
     if isinstance(models, Mapping):
         named = {str(name): model for name, model in models.items()}
     else:

@@ -1,20 +1,29 @@
-"""The failure history of one system under test.
-
-A small data set to try things on.
-"""
+"""The failure history of one system under test."""
 
 import math
 from collections.abc import Sequence
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import jax
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrel._checks import as_real, checked, is_positive, is_rate, is_traced, require, require_shape
 from jaxrel._imports import optional
 from jaxrel._numerics import arrays_for, capacity_for, padded
 from jaxrel._pytree import Pytree, static
-from jaxrel.lifetimes import as_durations, as_vector
+from jaxrel._types import AnyArray, Numbers
+from jaxrel.lifetimes import as_durations, as_positive, as_vector
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_HOURS = (
+    *(0.63, 125.71, 89.92, 19.24, 150.64, 458.31, 143.9, 330.51, 101.15, 73.15, 580.32, 521.9),
+    *(596.87, 338.8, 222.11, 197.25, 144.31, 850.12, 470.21, 232.46, 170.93, 186.76, 512.54),
+    545.38,
+)
 
 
 class FailureData(Pytree):
@@ -22,35 +31,61 @@ class FailureData(Pytree):
 
     Build it with `from_gaps`, `from_times` or `from_counts`. It is padded inside, so that data
     sets of different lengths share compiled code.
+
+    Attributes:
+        end: The total time observed.
+        grouped: Whether the data are counts.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.growth import FailureData
+        >>> FailureData.from_gaps([3, 30, 113], end=200)
+        FailureData(3 failures, end=200)
     """
 
     # Row i ends at _times[i], lasts _lengths[i] and holds _counts[i] failures. Padding lies at
     # `end`, with no length and no failures.
-    _times: Any
-    _lengths: Any
-    _counts: Any
-    end: Any
+    _times: Array
+    _lengths: Array
+    _counts: Array
+    end: Array
     grouped: bool = static()
 
-    def __init__(self, *_: Any, **__: Any) -> None:
+    def __init__(self, *_: object, **__: object) -> None:
         raise TypeError(
             "Say what the numbers are: use FailureData.from_gaps, .from_times or .from_counts."
         )
 
     @classmethod
-    def from_gaps(cls, gaps: Any, *, end: Any = None) -> Self:
-        """From the times between failures, of which some may be 0.
+    def from_gaps(cls, gaps: Numbers, *, end: ArrayLike | None = None) -> Self:
+        """From the times between failures.
 
-        `end` is the total time observed, counted from the start: by default, the sum of the gaps.
+        Args:
+            gaps: Finite times ≥ 0, shape (n,).
+            end: The total time observed, counted from the start. By default, the sum of the gaps.
+
+        Examples:
+            >>> import jax; jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel.growth import FailureData
+            >>> print(FailureData.from_gaps([3, 30, 113]).times)
+            [  3.  33. 146.]
         """
         gaps = as_durations(as_vector(gaps, "gaps"), "gaps")
         return cls._of_failures(arrays_for(gaps).cumsum(gaps), gaps, end)
 
     @classmethod
-    def from_times(cls, times: Any, *, end: Any = None) -> Self:
-        """From the times of the failures since the start, in order.
+    def from_times(cls, times: Numbers, *, end: ArrayLike | None = None) -> Self:
+        """From the times of the failures since the start.
 
-        `end` is the total time observed: by default, the time of the last failure.
+        Args:
+            times: Finite times ≥ 0 in order, shape (n,).
+            end: The total time observed. By default, the time of the last failure.
+
+        Examples:
+            >>> import jax; jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel.growth import FailureData
+            >>> print(FailureData.from_times([3, 33, 146]).gaps)
+            [  3.  30. 113.]
         """
         times = as_durations(as_vector(times, "times"), "times")
         xp = arrays_for(times)
@@ -62,10 +97,18 @@ class FailureData(Pytree):
         return cls._of_failures(times, xp.diff(times, prepend=0.0), end)
 
     @classmethod
-    def from_counts(cls, lengths: Any, counts: Any) -> Self:
+    def from_counts(cls, lengths: Numbers, counts: Numbers) -> Self:
         """From the number of failures in each of consecutive intervals.
 
-        `lengths` gives the length of each interval, or one length for all.
+        Args:
+            lengths: The length of each interval, shape (n,), or one length for all.
+            counts: Whole numbers ≥ 0, shape (n,).
+
+        Examples:
+            >>> import jax; jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel.growth import FailureData
+            >>> FailureData.from_counts(7, [12, 5, 4])
+            FailureData(21 failures in 3 intervals, end=21)
         """
         counts = as_vector(counts, "counts")
         lengths = as_real(lengths, "lengths")
@@ -75,8 +118,7 @@ class FailureData(Pytree):
         require_shape(lengths, counts.shape, "lengths", "one length for each count")
         if not len(counts):
             raise ValueError("counts is empty: give at least one interval.")
-        remedy = "a count must be a whole number, at least 0."
-        counts = checked(counts, "counts", lambda k: is_rate(k) & (k == k.round()), remedy)
+        counts = as_counts(counts, "counts")
         remedy = "a length must be finite, and above 0 if the interval holds failures."
         lengths = checked(
             lengths, "lengths", lambda x: is_positive(x) | (x == 0) & (counts == 0), remedy
@@ -86,7 +128,7 @@ class FailureData(Pytree):
 
     @classmethod
     def stack(cls, data_sets: Sequence["FailureData"]) -> Self:
-        """Data sets of any lengths as one batch, for `jax.vmap`."""
+        """Data sets of any lengths, all of times or all of counts, as one batch for `jax.vmap`."""
         if len({data.grouped for data in data_sets}) != 1:
             raise ValueError("stack needs one or more data sets, all of times or all of counts.")
         capacity = max(len(data._times) for data in data_sets)
@@ -95,12 +137,12 @@ class FailureData(Pytree):
         return jax.tree.map(lambda *leaves: xp.stack(leaves), *widened)
 
     @property
-    def n_failures(self) -> Any:
+    def n_failures(self) -> Array:
         """The number of failures."""
         return self._counts.sum(-1).astype(int)
 
     @property
-    def n_observations(self) -> Any:
+    def n_observations(self) -> Array:
         """The sample size in BIC: the number of failures."""
         return self.n_failures
 
@@ -111,7 +153,7 @@ class FailureData(Pytree):
 
     @property
     def gaps(self) -> np.ndarray:
-        """The times between failures."""
+        """The times between failures. For counts it raises `ValueError`."""
         self._require_times("gaps")
         return self._unpadded(self._lengths)
 
@@ -125,7 +167,7 @@ class FailureData(Pytree):
         """The number of failures in each interval; for failure times, ones."""
         return self._unpadded(self._counts).astype(int)
 
-    def to_pandas(self) -> Any:
+    def to_pandas(self) -> "DataFrame":
         """A DataFrame of each failure's time and gap, or each interval's end, length and count."""
         columns = {"time": self.times, "length" if self.grouped else "gap": self.lengths}
         counts = {"count": self.counts} if self.grouped else {}
@@ -138,7 +180,7 @@ class FailureData(Pytree):
         return f"FailureData({self.n_failures} failures{intervals}, end={float(self.end):.6g})"
 
     @classmethod
-    def _of_failures(cls, times: Any, gaps: Any, end: Any) -> Self:
+    def _of_failures(cls, times: Array, gaps: Array, end: ArrayLike | None) -> Self:
         if end is None and not len(times):
             raise ValueError("There are no failures: give the time observed as end=.")
         last = times[-1] if len(times) else 0.0
@@ -156,8 +198,10 @@ class FailureData(Pytree):
         return cls._of_rows(times, gaps, np.ones(len(times)), end, grouped=False)
 
     @classmethod
-    def _of_rows(cls, times: Any, lengths: Any, counts: Any, end: Any, *, grouped: bool) -> Self:
-        end = checked(end, "The time observed", is_positive, "it must be finite and above 0.")
+    def _of_rows(
+        cls, times: Array, lengths: Array, counts: AnyArray, end: ArrayLike, *, grouped: bool
+    ) -> Self:
+        end = as_positive(end, "The time observed")
         data = cls._unchecked(
             _times=times, _lengths=lengths, _counts=counts, end=end, grouped=grouped
         )
@@ -178,7 +222,7 @@ class FailureData(Pytree):
             return self
         capacity = len(self._times)
         most = capacity if is_traced(self._counts) else int(self.n_failures)
-        return self._widened(max(capacity, 256 * math.ceil(room_for(most) / 256)))
+        return self._widened(max(capacity, 256 * math.ceil(poisson_bound(most) / 256)))
 
     def _first(self, rows: int) -> Self:
         """The data as they stood after that many rows, with the same padded length."""
@@ -194,7 +238,7 @@ class FailureData(Pytree):
         times, lengths = self._times / self.end, self._lengths / self.end
         return self._with(_times=times, _lengths=lengths, end=self.end / self.end)
 
-    def _unpadded(self, values: Any) -> np.ndarray:
+    def _unpadded(self, values: Array) -> np.ndarray:
         if is_traced(self) or np.ndim(self.end):
             raise ValueError(
                 "Traced or stacked data have no single length. "
@@ -207,36 +251,44 @@ class FailureData(Pytree):
         if self.grouped:
             raise ValueError(f"{task} needs the times of failures, and these data are counts.")
 
-    def _time_scale(self) -> Any:
+    def _time_scale(self) -> Array:
         return self.end
 
-    def _quiet_time(self) -> Any:
+    def _quiet_time(self) -> Array:
         """The failure-free time at the end."""
         xp = arrays_for(self)
         return self.end - xp.max(xp.where(self._counts > 0, self._times, 0))
 
 
-def require_failure_data(data: Any) -> None:
+def require_failure_data(data: object) -> FailureData:
     if not isinstance(data, FailureData):
         raise TypeError(
             f"Growth models take FailureData, not a {type(data).__name__}. Build it with "
             "FailureData.from_gaps, .from_times or .from_counts, or with io.read_failures."
         )
+    return data
 
 
-def room_for(mean: float) -> int:
+def as_counts(counts: object, name: str) -> Array:
+    remedy = "a count must be a whole number, at least 0."
+    return checked(counts, name, lambda k: is_rate(k) & (k == k.round()), remedy)
+
+
+def poisson_bound(mean: float) -> int:
     """A count that a Poisson variable of this mean exceeds with a probability below 1e-12."""
     return math.ceil(mean + 7 * math.sqrt(mean) + 16)
 
 
-_HOURS = (
-    *(0.63, 125.71, 89.92, 19.24, 150.64, 458.31, 143.9, 330.51, 101.15, 73.15, 580.32, 521.9),
-    *(596.87, 338.8, 222.11, 197.25, 144.31, 850.12, 470.21, 232.46, 170.93, 186.76, 512.54),
-    545.38,
-)
-
-
 def example_data() -> FailureData:
-    """The 24 times between failures, in hours, of section 1.8 of Olivier Gaudoin's course notes
-    on the reliability of systems and software."""
+    """A small data set to try things on: 24 times between failures, in hours.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.growth import example_data
+        >>> example_data()
+        FailureData(24 failures, end=7062.32)
+
+    References:
+        O. Gaudoin. Fiabilité des Systèmes et des Logiciels. Course notes, Ensimag, section 1.8.
+    """
     return FailureData.from_gaps(_HOURS)

@@ -1,22 +1,36 @@
-"""Exact inference for a constant failure rate."""
+"""Exact inference for a constant failure rate.
+
+References:
+    O. Gaudoin. Fiabilité des Systèmes et des Logiciels. Course notes, Ensimag.
+"""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
-from jaxrel._checks import checked, is_positive, is_rate
+from jaxrel._types import Numbers
 from jaxrel.fitting import Interval, as_level
-from jaxrel.growth._data import FailureData, require_failure_data
-from jaxrel.lifetimes import as_times
+from jaxrel.growth._data import FailureData, as_counts, require_failure_data
+from jaxrel.lifetimes import as_positive, as_times
 
 
 @dataclasses.dataclass(frozen=True)
 class Validation:
-    """The test of "the MTTF is no better than the target", which `passed` rejects."""
+    """What `ExactInference.validate` returns: the test of an MTTF against a target.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.growth import FailureData, HomogeneousPoisson
+        >>> exact = HomogeneousPoisson.exact(FailureData.from_gaps([100, 300, 200, 400]))
+        >>> result = exact.validate(mttf=200)
+        >>> result.passed, round(result.time_needed)
+        (False, 1551)
+    """
 
     passed: bool
+    """Whether the data reject "the MTTF is no better than the target"."""
     p_value: float
+    """The probability of so good a test from a system that is just at the target."""
     time_needed: float
     """The total test time that would pass with as many failures."""
     highest_rate: float
@@ -30,9 +44,19 @@ class Validation:
 
 
 class ExactInference:
-    """What n failures in a time T show about a constant rate.
+    """What n failures in a time T show about a constant rate. It computes in NumPy, untraced.
 
     A test that ends at a failure is taken to have been stopped by it, and any other by the clock.
+
+    Args:
+        data: Failure times or counts. `HomogeneousPoisson.exact(data)` is the same call.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.growth import FailureData, HomogeneousPoisson
+        >>> exact = HomogeneousPoisson.exact(FailureData.from_gaps([100, 300, 200, 400]))
+        >>> exact.rate(), exact.mttf()
+        (0.003, 250.0)
     """
 
     def __init__(self, data: FailureData) -> None:
@@ -56,8 +80,15 @@ class ExactInference:
         """T / n: unbiased with minimum variance if stopped by a failure, else the most likely."""
         return self._time / self._n if self._n else np.inf
 
-    def reliability(self, t: Any) -> Any:
-        """The minimum-variance unbiased estimate (1 − t / T)^(n − 1), or ^n if by the clock."""
+    def reliability(self, t: Numbers) -> np.ndarray:
+        """The minimum-variance unbiased estimate (1 − t / T)^(n − 1), or ^n if by the clock.
+
+        Returns:
+            Probabilities, of the shape of `t`.
+
+        Raises:
+            ValueError: If `t` is beyond the end of a test that the clock stopped.
+        """
         t = as_times(t)
         if self._inside == self._n and np.any(t > self._time):
             raise ValueError(
@@ -67,30 +98,48 @@ class ExactInference:
         return np.where(t <= self._time, np.maximum(1 - t / self._time, 0) ** self._inside, 0)[()]
 
     def rate_interval(self, *, level: float = 0.95) -> Interval:
-        """The chi-squared interval: exact if stopped by a failure, else conservative."""
+        """The two-sided chi-squared confidence interval at `level`, per unit of time.
+
+        It is exact if a failure stopped the test, and otherwise conservative.
+
+        Examples:
+            >>> import jax; jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel.growth import FailureData, HomogeneousPoisson
+            >>> exact = HomogeneousPoisson.exact(FailureData.from_gaps([100, 300, 200, 400]))
+            >>> [round(float(limit), 5) for limit in exact.rate_interval(level=0.9)]
+            [0.00137, 0.00775]
+        """
         from scipy import special
 
         tail = (1 - as_level(level)) / 2
         lower = special.gammaincinv(self._n, tail) if self._n else 0.0
-        return Interval(
-            lower / self._time, special.gammainccinv(self._inside + 1, tail) / self._time
-        )
+        upper = special.gammainccinv(self._inside + 1, tail)
+        return Interval(lower / self._time, upper / self._time)
 
     def mttf_interval(self, *, level: float = 0.95) -> Interval:
-        """The reciprocal of `rate_interval`."""
+        """The confidence interval of the MTTF: the reciprocal of `rate_interval`."""
         lower, upper = self.rate_interval(level=level)
         return Interval(1 / upper, 1 / lower if lower else np.inf)
 
-    def reliability_interval(self, t: Any, *, level: float = 0.95) -> Interval:
-        """exp(−rate × t) at the ends of `rate_interval`."""
+    def reliability_interval(self, t: Numbers, *, level: float = 0.95) -> Interval:
+        """exp(−rate × t) at the ends of `rate_interval`, each of the shape of `t`."""
         lower, upper = self.rate_interval(level=level)
         t = as_times(t)
         return Interval(np.exp(-upper * t), np.exp(-lower * t) if lower else np.ones_like(t)[()])
 
     def validate(self, mttf: float, *, risk: float = 0.05) -> Validation:
-        """Whether the data show an MTTF above the target, with or without failures.
+        """Whether the data show an MTTF above a target, with or without failures.
 
-        A system no better than the target passes with a probability of at most `risk`.
+        Args:
+            mttf: The target, a time > 0.
+            risk: The most probability with which a system no better than the target may pass.
+
+        Examples:
+            >>> import jax; jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel.growth import FailureData, HomogeneousPoisson
+            >>> exact = HomogeneousPoisson.exact(FailureData.from_gaps([100, 300, 200, 400]))
+            >>> exact.validate(mttf=100).passed
+            True
         """
         from scipy import special
 
@@ -99,10 +148,8 @@ class ExactInference:
         return Validation(self._time > needed, p_value, needed, self._inside / needed)
 
 
-def validation_time(mttf: Any, failures: Any, risk: float) -> Any:
+def validation_time(mttf: Numbers, failures: Numbers, risk: float) -> np.ndarray:
     from scipy import special
 
-    mttf = checked(mttf, "mttf", is_positive, "it must be finite and above 0.")
-    remedy = "a count must be a whole number, at least 0."
-    failures = checked(failures, "failures", lambda k: is_rate(k) & (k == k.round()), remedy)
+    mttf, failures = as_positive(mttf, "mttf"), as_counts(failures, "failures")
     return mttf * special.gammainccinv(failures + 1, as_level(risk, "risk"))

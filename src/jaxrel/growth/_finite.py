@@ -3,14 +3,15 @@
 import functools
 from collections.abc import Callable, Mapping
 from types import MappingProxyType
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrel import lifetimes
 from jaxrel._numerics import log, log1p, one_minus_exp, polynomial, reciprocal
-from jaxrel.fitting import Positive
+from jaxrel._types import AnyArray
+from jaxrel.fitting import Parameterization, Positive
 from jaxrel.growth._data import FailureData
 from jaxrel.growth._nhpp import Proportional
 from jaxrel.lifetimes import Exponential, Family, Gamma, Lifetime, TruncatedLogistic
@@ -27,18 +28,17 @@ class _Finite(Proportional):
 
     def _intensity(self, t: Array) -> Array:
         faults, detection = self._parts()
-        if not isinstance(detection, Family):
+        if not isinstance(detection, Family) or detection._is_redefined:
             return jnp.exp(self._log_intensity(t))
         later = jnp.exp(self._log_intensity(detection._inside(t)))
-        return jnp.where(
-            t == 0, faults * jnp.where(t == 0, detection._initial_density(t), 0), later
-        )
+        first = faults * jnp.where(t == 0, detection._initial_density(t), 0)
+        return jnp.where(t == 0, first, later)
 
     def _log_intensity(self, t: Array) -> Array:
         faults, detection = self._parts()
         return log(faults) + detection._log_density(t)
 
-    def _log_increment(self, lower: Any, upper: Array) -> Array:
+    def _log_increment(self, lower: Array | float, upper: Array) -> Array:
         faults, detection = self._parts()
         return log(faults) + detection._log_probability(lower, upper)
 
@@ -46,7 +46,7 @@ class _Finite(Proportional):
         faults, detection = self._parts()
         return faults * jnp.exp(-detection._cumulative_hazard(t))
 
-    def _final_intensity(self) -> Any:
+    def _final_intensity(self) -> Array | float:
         return 0.0
 
     def _time_at(self, mean: Array) -> Array:
@@ -60,15 +60,27 @@ class _Finite(Proportional):
 
 
 class FiniteFaults(_Finite):
-    """m(t) = faults × F(t): a Poisson number of faults, each found at a time of law `detection`.
+    """m(t) = faults × F(t): a Poisson number of faults, each found after an independent time.
 
     To fit it, name the family of F: `jaxrel.fit(FiniteFaults.of(lifetimes.Gamma), data)`.
+
+    Args:
+        faults: The expected number of faults, > 0.
+        detection: The law F of the time at which a fault is found: any lifetime.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.growth import FiniteFaults
+        >>> from jaxrel.lifetimes import Lomax
+        >>> model = FiniteFaults(faults=10, detection=Lomax(scale=100, shape=2))
+        >>> print(model.expected_failures(100.0).round(4))
+        7.5
     """
 
     faults: Positive
     detection: Lifetime
 
-    _family: ClassVar[Any] = None
+    _family: ClassVar[type[Lifetime] | None] = None
     _can_overflow = True
 
     def __post_init__(self) -> None:
@@ -79,12 +91,22 @@ class FiniteFaults(_Finite):
 
     @staticmethod
     def of(family: type[Lifetime]) -> type["FiniteFaults"]:
-        """The model class whose detection times come from this family of lifetimes."""
+        """The class to fit, whose detection times come from this family of lifetimes.
+
+        Examples:
+            >>> import jax; jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel.growth import FAMILIES, FiniteFaults
+            >>> from jaxrel.lifetimes import Gamma
+            >>> FiniteFaults.of(Gamma) is FAMILIES["gamma"]
+            True
+        """
         if not (isinstance(family, type) and issubclass(family, Lifetime)):
             raise TypeError(f"of takes a class of lifetimes, such as Weibull, not {family!r}.")
         return _specialised(family)  # type: ignore[arg-type]
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
+        if type(self).__module__ != __name__:
+            return object.__new__, (type(self),), vars(self)
         # The classes that `of` makes have no importable name.
         return _restored, (self._family, self.faults, self.detection)
 
@@ -98,27 +120,45 @@ class FiniteFaults(_Finite):
         return cls._unchecked(faults=1.0, detection=cls._family._template())
 
     @classmethod
-    def _at(cls, u: Array, unit: Any, factor: Any) -> Self:
+    def _at(cls, u: Array, unit: Array | float, factor: Array | float) -> Self:
+        assert cls._family is not None
         return cls._unchecked(faults=factor, detection=cls._family._at(u, unit))
 
     @classmethod
-    def _parameterization(cls, data: FailureData) -> Any:
+    def _parameterization(cls, data: FailureData) -> Parameterization | None:
         return super()._parameterization(data) if getattr(cls, "_starts", None) else None
 
 
 @functools.cache
-def _specialised(family: Any) -> type[FiniteFaults]:
+def _specialised(family: type) -> type[FiniteFaults]:
     fields = {"_family": family, "_starts": vars(family).get("_starts"), "__module__": __name__}
     return type(f"FiniteFaults.of({family.__name__})", (FiniteFaults,), fields)
 
 
-def _restored(family: Any, faults: Any, detection: Lifetime) -> FiniteFaults:
-    cls = FiniteFaults if family is None else _specialised(family)
+def _restored(family: type[Lifetime] | None, faults: Array, detection: Lifetime) -> FiniteFaults:
+    cls = FiniteFaults if family is None else FiniteFaults.of(family)
     return cls._unchecked(faults=faults, detection=detection)
 
 
 class GoelOkumoto(_Finite):
-    """m(t) = a (1 − exp(−bt)): `a` faults are expected, each found at the rate `b`."""
+    """The exponential model: a Poisson process with m(t) = a (1 − exp(−bt)).
+
+    Args:
+        a: The expected number of faults, > 0.
+        b: The rate at which each is found, > 0, per unit of time.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.growth import GoelOkumoto
+        >>> model = GoelOkumoto(a=10, b=0.01)
+        >>> print(model.expected_failures(100.0).round(4))
+        6.3212
+
+    References:
+        A. L. Goel and K. Okumoto (1979). Time-dependent error-detection rate model for software
+        reliability and other performance measures. IEEE Transactions on Reliability R-28(3),
+        206–211. https://doi.org/10.1109/TR.1979.5220566
+    """
 
     a: Positive
     b: Positive
@@ -127,11 +167,11 @@ class GoelOkumoto(_Finite):
         return self.a, Exponential._unchecked(rate=self.b)
 
     @classmethod
-    def _at(cls, u: Array, unit: Any, factor: Any) -> Self:
+    def _at(cls, u: Array, unit: Array | float, factor: Array | float) -> Self:
         return cls._unchecked(a=factor, b=jnp.exp(u[0]) / unit)
 
     @classmethod
-    def _starts_for(cls, data: FailureData) -> Any:
+    def _starts_for(cls, data: FailureData) -> AnyArray:
         # For times, b/2 is the inverse Langevin function of x; this is Cohen's approximation.
         middles = data._times - data._lengths / 2 if data.grouped else data._times
         mean = jnp.sum(data._counts * middles) / jnp.maximum(data._counts.sum(), 1)
@@ -139,13 +179,29 @@ class GoelOkumoto(_Finite):
         return log(2 * x * (3 - x**2) / (1 - x**2)).reshape(1, 1)
 
     @classmethod
-    def _summarised(cls, data: FailureData) -> Callable[[Any], Array]:
+    def _summarised(cls, data: FailureData) -> Callable[..., Array]:
         n, total = data._counts.sum(), jnp.sum(data._counts * data._times)
         return lambda model: n * log(model.a * model.b) - model.b * total
 
 
 class YamadaOhbaOsaki(_Finite):
-    """m(t) = a (1 − (1 + bt) exp(−bt)), the delayed S-shaped model."""
+    """The delayed S-shaped model: a Poisson process with m(t) = a (1 − (1 + bt) exp(−bt)).
+
+    Args:
+        a: The expected number of faults, > 0.
+        b: The rate of each of two stages in finding one, > 0, per unit of time.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.growth import YamadaOhbaOsaki
+        >>> model = YamadaOhbaOsaki(a=10, b=0.01)
+        >>> print(model.expected_failures(100.0).round(4))
+        2.6424
+
+    References:
+        S. Yamada, M. Ohba and S. Osaki (1983). S-shaped reliability growth modeling for software
+        error detection. IEEE Transactions on Reliability R-32(5).
+    """
 
     a: Positive
     b: Positive
@@ -156,7 +212,7 @@ class YamadaOhbaOsaki(_Finite):
         return self.a, _TwoStages._unchecked(shape=2.0, rate=self.b)
 
     @classmethod
-    def _at(cls, u: Array, unit: Any, factor: Any) -> Self:
+    def _at(cls, u: Array, unit: Array | float, factor: Array | float) -> Self:
         return cls._unchecked(a=factor, b=jnp.exp(u[0]) / unit)
 
 
@@ -177,7 +233,24 @@ class _TwoStages(Gamma):
 
 
 class InflectionSShaped(_Finite):
-    """m(t) = a (1 − exp(−bt)) / (1 + psi × exp(−bt)), Ohba's inflection S-shaped model."""
+    """Ohba's Poisson process, with m(t) = a (1 − exp(−bt)) / (1 + psi × exp(−bt)).
+
+    Args:
+        a: The expected number of faults, > 0.
+        b: The final rate at which each is found, > 0, per unit of time.
+        psi: The inflection factor, > 0. Above 1, the intensity peaks at log(psi) / b.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.growth import InflectionSShaped
+        >>> model = InflectionSShaped(a=10, b=0.01, psi=2)
+        >>> print(model.expected_failures(100.0).round(4))
+        3.6418
+
+    References:
+        M. Ohba (1984). Inflection S-shaped software reliability growth model. In Stochastic Models
+        in Reliability Theory, Springer, 144–162.
+    """
 
     a: Positive
     b: Positive
@@ -190,7 +263,7 @@ class InflectionSShaped(_Finite):
         return self.a, TruncatedLogistic._unchecked(location=log(self.psi) * scale, scale=scale)
 
     @classmethod
-    def _at(cls, u: Array, unit: Any, factor: Any) -> Self:
+    def _at(cls, u: Array, unit: Array | float, factor: Array | float) -> Self:
         return cls._unchecked(a=factor, b=jnp.exp(-u[1]) / unit, psi=jnp.exp(u[0]))
 
 

@@ -1,38 +1,59 @@
 """The hyperexponential model of Kanoun and Laprie, whose intensity levels off above 0."""
 
-from typing import Any, ClassVar
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxrel._checks import as_real, checked, is_probability, is_traced, nan_unless, require
 from jaxrel._numerics import arrays_for, log, log1p, one_minus_exp, reciprocal
 from jaxrel.fitting import NonNegative, Parameterization
-from jaxrel.growth._base import GrowthModel
+from jaxrel.growth._counting import GrowthModel
 from jaxrel.growth._data import FailureData
 from jaxrel.growth._nhpp import NHPP
-from jaxrel.lifetimes import invalid
+from jaxrel.lifetimes import nan_if_invalid
 
 _SHARES = np.concatenate([[0.005, 0.015], np.linspace(0.03, 0.97, 30)])
 
 
 class Hyperexponential(NHPP):
-    """m(t) = −log(ω exp(−rate_sup × t) + (1 − ω) exp(−rate_inf × t)).
+    """A Poisson process with m(t) = −log(ω exp(−rate_sup × t) + (1 − ω) exp(−rate_inf × t)).
 
     The intensity falls from ω rate_sup + (1 − ω) rate_inf to rate_inf. Give either `omega` or
-    `excess` = −log(1 − ω), the expected number of failures beyond those of the final rate. The
-    model keeps `excess`, because from 37 such failures on ω rounds to 1.
+    `excess`. The model keeps `excess`, because from 37 such failures on ω rounds to 1.
+
+    Args:
+        rate_sup: The higher rate, at least `rate_inf`, per unit of time.
+        rate_inf: The final intensity, ≥ 0, per unit of time.
+        omega: The weight ω of `rate_sup`, at least 0 and below 1.
+        excess: −log(1 − ω), the expected number of failures beyond those of the final rate.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.growth import Hyperexponential
+        >>> model = Hyperexponential(omega=0.5, rate_sup=0.1, rate_inf=0.01)
+        >>> print(model.expected_failures(100.0).round(4))
+        1.693
+
+    References:
+        J.-C. Laprie, K. Kanoun, C. Béounes and M. Kaâniche (1991). The KAT
+        (knowledge-action-transformation) approach to the modeling and evaluation of reliability
+        and availability growth. IEEE Transactions on Software Engineering 17(4), 370–382.
     """
 
     excess: NonNegative
     rate_sup: NonNegative
     rate_inf: NonNegative
 
-    _scalar_parameters: ClassVar[bool] = True
+    _scalar_parameters = True
 
     def __init__(
-        self, *, rate_sup: Any, rate_inf: Any, omega: Any = None, excess: Any = None
+        self,
+        *,
+        rate_sup: ArrayLike,
+        rate_inf: ArrayLike,
+        omega: ArrayLike | None = None,
+        excess: ArrayLike | None = None,
     ) -> None:
         if (omega is None) == (excess is None):
             raise TypeError("Hyperexponential takes either omega= or excess=.")
@@ -42,13 +63,14 @@ class Hyperexponential(NHPP):
             excess = -arrays_for(omega).log1p(-omega)
         ordered = as_real(rate_sup, "rate_sup") >= as_real(rate_inf, "rate_inf")
         require(ordered, rate_sup, "rate_sup", "it must be at least rate_inf.")
-        excess = nan_unless(excess, ordered) if is_traced(ordered) else excess
+        if is_traced(ordered):
+            excess = nan_unless(as_real(excess, "excess"), ordered)
         self._set(excess=excess, rate_sup=rate_sup, rate_inf=rate_inf)
         self.__post_init__()
 
     @property
     def omega(self) -> Array:
-        """The weight ω of `rate_sup`."""
+        """The weight ω = 1 − exp(−excess) of `rate_sup`."""
         return one_minus_exp(self.excess)
 
     def _log_weights(self, t: Array) -> tuple[Array, Array]:
@@ -69,9 +91,9 @@ class Hyperexponential(NHPP):
 
     def _remaining(self, t: Array) -> Array:
         finite = jnp.where(self.rate_sup > 0, self._excess_after(t), 0)
-        return jnp.where(self.rate_inf > 0, jnp.inf, finite) + invalid(self)
+        return jnp.where(self.rate_inf > 0, jnp.inf, finite) + nan_if_invalid(self)
 
-    def _final_intensity(self) -> Any:
+    def _final_intensity(self) -> Array | float:
         return self.rate_inf
 
     def _increment(self, start: Array, length: Array) -> Array:
@@ -83,7 +105,7 @@ class Hyperexponential(NHPP):
         odds = self.omega * jnp.exp(log_odds - shift)
         return jnp.where(shift > 0, shift + jnp.log(jnp.exp(-shift) + odds), jnp.log1p(odds))
 
-    def _after(self, time: Any, failures: Any) -> GrowthModel:
+    def _after(self, time: Array, failures: Array) -> GrowthModel:
         return self._with(excess=self._excess_after(time))
 
     def _testing_needed(self, target: Array, mission: Array) -> Array:
@@ -91,7 +113,7 @@ class Hyperexponential(NHPP):
         time = super()._testing_needed(target, mission)
         return jnp.where((time > 0) & (target <= self.rate_inf), jnp.inf, time)
 
-    def _time_unit(self) -> Any:
+    def _time_unit(self) -> Array | float:
         return 1 / jnp.where(self.rate_sup > 0, self.rate_sup, 1)
 
     @classmethod

@@ -1,36 +1,150 @@
-"""The Jelinski-Moranda model and Moranda's geometric model."""
+"""Pure birth processes, whose rate changes only at failures: the two models of Moranda."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import digamma
+from jax.scipy.special import digamma, xlogy
 
 from jaxrel._checks import is_traced, nan_unless, require
-from jaxrel._numerics import invert_smooth, one_minus_exp
+from jaxrel._numerics import invert_smooth, log, log_convolution, log_one_minus_exp, one_minus_exp
 from jaxrel._precision import require_float64
+from jaxrel._types import Tree
 from jaxrel.fitting import Parameterization, Positive
-from jaxrel.growth._base import ROUNDING, GrowthModel
-from jaxrel.growth._data import FailureData
-from jaxrel.growth._stepwise import Stepwise
-from jaxrel.lifetimes import invalid
+from jaxrel.growth._counting import ROUNDING, GrowthModel
+from jaxrel.growth._data import FailureData, require_failure_data
+from jaxrel.lifetimes import Exponential, nan_if_invalid, warn_of_overrides
 
 _BLOCK = 512
 """The mean of the geometric model sums up to this many blocks of this many failures."""
+_MOST_STAGES = 2**17
 
 
-class JelinskiMoranda(Stepwise):
-    """`N` faults, each found at the rate `phi`: after i failures the rate is phi × (N − i).
+class PureBirth(GrowthModel):
+    """A process with independent exponential gaps, given by its rate after each failure.
 
-    N is real, and a fit keeps it at or above the number of failures seen. The mean value is
-    N (1 − exp(−phi × t)), which is exact for a whole N.
+    The time of a failure is then hypoexponential.
+    """
+
+    _scalar_parameters = True
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        remedy = "A mean value defines only a Poisson process: subclass NHPP."
+        warn_of_overrides(cls, ("expected_failures", "intensity"), remedy, stacklevel=3)
+
+    def _rate(self, failures: Array | float) -> Array:
+        raise NotImplementedError
+
+    def _log_likelihood(self, data: FailureData) -> Array:
+        logs, exposure = self._sums(data)
+        return logs - exposure
+
+    def _sums(self, data: FailureData) -> tuple[Array, Array]:
+        """Σ log λᵢ over the failures, and the integral of the rate over the test."""
+        seen = data._counts != 0
+        rates = self._rate(jnp.where(seen, jnp.arange(len(seen), dtype=float), 0))
+        failure_free = data._quiet_time() * self._rate(data._counts.sum())
+        return jnp.sum(data._counts * log(rates)), jnp.sum(rates * data._lengths) + failure_free
+
+    def _profile(self, data: FailureData) -> tuple[Array, Array]:
+        """The best factor by which to multiply every rate, and the log-likelihood with it."""
+        n, (logs, exposure) = data._counts.sum(), self._sums(data)
+        return n / exposure, logs - n * log(exposure) + xlogy(n, n) - n
+
+    def _times_of(self, exponentials: Array) -> Array:
+        rates = self._rate(jnp.arange(len(exponentials), dtype=float))
+        gaps = exponentials / jnp.where(rates == 0, 1, rates)
+        return jnp.cumsum(jnp.where(rates == 0, jnp.inf, gaps))
+
+    def _conditional_intensity(self, t: Array, failures: Array | float) -> Array:
+        return self._rate(failures) * jnp.where(jnp.isnan(t), t, 1)
+
+    def _first_means(self, t: Array) -> tuple[Array, Array]:
+        return self._rate(0.0) * t, self._rate(1.0) * t
+
+    def _first_cumulative_hazard(self, t: Array) -> Array:
+        return Exponential._unchecked(rate=self._rate(0.0))._cumulative_hazard(t)
+
+    def _mean_time_to(self, n: int, by_quadrature: Callable[[], Array]) -> Array:
+        return jnp.sum(1 / jnp.abs(self._rate(jnp.arange(n, dtype=float))))
+
+    def _log_never(self, n: int) -> Array:
+        return jnp.where(self._rate(n - 1.0) == 0, 0, -jnp.inf)
+
+    def _stages(self, most: int) -> int:
+        if most >= _MOST_STAGES:
+            raise ValueError(f"{type(self).__name__} handles counts below {_MOST_STAGES}.")
+        return max(16, 2 ** most.bit_length())
+
+    def _log_count_pmf(self, t: Array, k: Array, stages: int) -> Array:
+        def one(t: Array, k: Array) -> Array:
+            index = jnp.arange(stages, dtype=float)
+            means, blocked, log_means = self._stage_means(t, index, index < k)
+            value = log_means + log_convolution(means, index <= k)
+            return jnp.where(k == 0, -means[0], jnp.where(blocked, -jnp.inf, value))
+
+        return _each(one, t, k)
+
+    def _log_count_tails(self, t: Array, k: Array, stages: int) -> tuple[Array, Array]:
+        def one(t: Array, k: Array) -> tuple[Array, Array]:
+            index = jnp.arange(stages + 1, dtype=float)
+            passed = index <= k
+            means, blocked, log_means = self._stage_means(t, index, passed)
+            none = jnp.where(k == 0, -means[0], 0)
+            means = jnp.where(passed, jnp.where(blocked, 1, means), 0)
+            # The smaller tail is computed. More than k failures is one more stage, of rate 0.
+            late = jnp.sum(jnp.where(passed, 1 / lax.stop_gradient(means), 0)) < 1
+            used = passed | (index == k + 1) & ~late
+            tail = log_means + log_convolution(means, used, survival=late)
+            tail = jnp.where(blocked, -1, tail)
+            other = log_one_minus_exp(-tail)
+            return (
+                jnp.where(blocked, none, jnp.where(late, tail, other)),
+                jnp.where(blocked, -jnp.inf, jnp.where(late, other, tail)),
+            )
+
+        return _each(one, t, k)
+
+    def _stage_means(self, t: Array, index: Array, passed: Array) -> tuple[Array, Array, Array]:
+        """λᵢt; whether a stage to be passed has rate 0; and Σ log λᵢt over those stages."""
+        means = self._rate(jnp.minimum(index, passed.sum())) * t
+        means = jnp.minimum(means, jnp.finfo(means.dtype).max / 1e8)
+        stuck = passed & (means == 0)
+        return means, stuck.any(), jnp.sum(log(jnp.where(passed & ~stuck, means, 1)))
+
+    @classmethod
+    def _check_data(cls, data: object) -> None:
+        require_failure_data(data)._require_times(cls.__name__)
+
+
+class JelinskiMoranda(PureBirth):
+    """A fixed number of faults, each corrected when found: after i, the rate is phi × (N − i).
+
+    The mean value is N (1 − exp(−phi × t)), which is exact for a whole N. A fit needs failure
+    times, and keeps N at or above the number of failures seen.
+
+    Args:
+        N: The initial number of faults, any real number > 0.
+        phi: The rate at which each is found, > 0, per unit of time.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.growth import JelinskiMoranda
+        >>> model = JelinskiMoranda(N=10, phi=0.01)
+        >>> print(model.expected_failures(100.0).round(4))
+        6.3212
+
+    References:
+        Z. Jelinski and P. B. Moranda (1972). Software reliability research. In Statistical
+        Computer Performance Evaluation, Academic Press, 465–484.
     """
 
     N: Positive
     phi: Positive
 
-    def _rate(self, failures: Any) -> Array:
+    def _rate(self, failures: Array | float) -> Array:
         left = self.N - failures
         return self.phi * jnp.where(left < 0, 0, left)
 
@@ -41,9 +155,9 @@ class JelinskiMoranda(Stepwise):
         return self.N * self.phi * jnp.exp(-self.phi * t)
 
     def _total(self) -> Array:
-        return self.N + invalid(self)
+        return self.N + nan_if_invalid(self)
 
-    def _after(self, time: Any, failures: Any) -> GrowthModel:
+    def _after(self, time: Array, failures: Array) -> GrowthModel:
         left = self.N - failures
         return self._with(N=jnp.where(left <= 0, 0, left))
 
@@ -52,14 +166,14 @@ class JelinskiMoranda(Stepwise):
         return (digamma(self.N + 1) - digamma(self.N - corrections + 1)) / self.phi
 
     @classmethod
-    def _floors(cls, data: FailureData) -> dict[str, Any]:
+    def _floors(cls, data: FailureData) -> dict[str, Array]:
         return {"N": data._counts.sum()}
 
     @classmethod
     def _parameterization(cls, data: FailureData) -> Parameterization:
         n = jnp.maximum(data._counts.sum(), 1)
 
-        def shape(u: Array) -> Stepwise:
+        def shape(u: Array) -> PureBirth:
             faults = n + n * jnp.exp(u[0])
             return cls._unchecked(N=faults, phi=1 / (faults * data.end))
 
@@ -73,7 +187,19 @@ class JelinskiMoranda(Stepwise):
 
 
 class IntegerJelinskiMoranda(JelinskiMoranda):
-    """The Jelinski-Moranda model with a whole number `N` of faults."""
+    """`JelinskiMoranda` with a whole number of faults: after i, the rate is phi × (N − i).
+
+    Args:
+        N: The initial number of faults, a whole number > 0.
+        phi: The rate at which each is found, > 0, per unit of time.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.growth import IntegerJelinskiMoranda
+        >>> model = IntegerJelinskiMoranda(N=10, phi=0.01)
+        >>> print(model.expected_failures(100.0).round(4))
+        6.3212
+    """
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -89,33 +215,49 @@ class IntegerJelinskiMoranda(JelinskiMoranda):
 
     @classmethod
     def _parameterization(cls, data: FailureData) -> Parameterization:
-        chart, n = super()._parameterization(data), jnp.maximum(data._counts.sum(), 1)
+        real, n = super()._parameterization(data), jnp.maximum(data._counts.sum(), 1)
 
         def settle(u: Array) -> Array:
             # The profile likelihood has one mode, so the best whole N is next to the real one.
             spare = jnp.floor(lax.stop_gradient(n * jnp.exp(u[0]))) + jnp.arange(2)
             options = jnp.log(spare / lax.stop_gradient(n))[:, None]
-            return options[jnp.argmax(lax.map(chart.log_likelihood, options))]
+            return options[jnp.argmax(lax.map(real.log_likelihood, options))]
 
-        def parameters(u: Array) -> Stepwise:
-            model = chart.parameters(u)
+        def parameters(u: Array) -> PureBirth:
+            model = real.parameters(u)
             # Undo the rounding of the logarithm, but leave a point between whole numbers alone.
             whole = jnp.round(model.N)
             return model._with(N=jnp.where(abs(model.N - whole) < 1e-13 * whole, whole, model.N))
 
-        return chart._replace(parameters=parameters, settle=settle)
+        return real._replace(parameters=parameters, settle=settle)
 
 
-class GeometricMoranda(Stepwise):
-    """After i failures the rate is rate × cⁱ. Growth is c < 1.
+class GeometricMoranda(PureBirth):
+    """The geometric de-eutrophication model: after i failures the rate is rate × cⁱ.
 
-    With c > 1 the failures can pile up without end in a finite time, so their mean is infinite.
+    A fit needs failure times. The mean value and the intensity need float64.
+
+    Args:
+        rate: The initial rate, > 0, per unit of time.
+        c: The factor of each correction, > 0. Below 1 is growth. Above 1 the failures can pile up
+            without end in a finite time, so their mean is infinite.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.growth import GeometricMoranda
+        >>> future = GeometricMoranda(rate=0.1, c=0.5).after(time=100, failures=3)
+        >>> print(future.mttf().round(4))
+        80.0
+
+    References:
+        P. B. Moranda (1979). Event-altered rate models for general reliability analysis. IEEE
+        Transactions on Reliability R-28(5), 376–381.
     """
 
     rate: Positive
     c: Positive
 
-    def _rate(self, failures: Any) -> Array:
+    def _rate(self, failures: Array | float) -> Array:
         return self.rate * jnp.exp(failures * jnp.log(self.c))
 
     def _mean_value(self, t: Array) -> Array:
@@ -134,7 +276,9 @@ class GeometricMoranda(Stepwise):
             return invert_smooth(lambda s: tame._transform(s) / s**integrations, t)
 
         values = lax.map(at, jnp.where(t == 0, 1 / self.rate, t).ravel()).reshape(t.shape)
-        return jnp.where(t == 0, near_zero, jnp.where(self.c > 1, jnp.inf, values)) + invalid(self)
+        return jnp.where(
+            t == 0, near_zero, jnp.where(self.c > 1, jnp.inf, values)
+        ) + nan_if_invalid(self)
 
     def _transform(self, s: Array) -> Array:
         def finished(product: Array, total: Array) -> Array:
@@ -156,13 +300,13 @@ class GeometricMoranda(Stepwise):
         return nan_unless(total, finished(product, total))
 
     def _total(self) -> Array:
-        return jnp.inf + invalid(self)
+        return jnp.inf + nan_if_invalid(self)
 
-    def _typical_count(self, end: Any) -> Array:
+    def _typical_count(self, end: Array) -> Array:
         decay = -jnp.log(self.c)
         return jnp.where(decay == 0, self.rate * end, jnp.log1p(self.rate * end * decay) / decay)
 
-    def _after(self, time: Any, failures: Any) -> GrowthModel:
+    def _after(self, time: Array, failures: Array) -> GrowthModel:
         return self._with(rate=self._rate(failures))
 
     def _testing_needed(self, target: Array, mission: Array) -> Array:
@@ -176,7 +320,7 @@ class GeometricMoranda(Stepwise):
     def _parameterization(cls, data: FailureData) -> Parameterization:
         n = jnp.maximum(data._counts.sum(), 1)
 
-        def shape(u: Array) -> Stepwise:
+        def shape(u: Array) -> PureBirth:
             return cls._unchecked(rate=1 / data.end, c=jnp.exp(u[0] / n))
 
         return Parameterization(
@@ -185,3 +329,9 @@ class GeometricMoranda(Stepwise):
             lambda u: shape(u)._profile(data)[1],
             has_maximum=data._counts.sum() > 0,
         )
+
+
+def _each(f: Callable[[Array, Array], Tree], t: Array, k: Array) -> Tree:
+    """`f` on one pair at a time, which keeps the memory to that of one."""
+    results = lax.map(lambda pair: f(*pair), (t.ravel(), k.ravel()))
+    return jax.tree.map(lambda result: result.reshape(t.shape), results)

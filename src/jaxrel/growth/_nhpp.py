@@ -1,40 +1,59 @@
-"""Non-homogeneous Poisson processes, from their mean value function.
-
-Poisson processes with a parameter that multiplies m(t), which the fit solves for exactly.
-"""
+"""Non-homogeneous Poisson processes, from their mean value function."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import gammaln, xlogy
+from jax.typing import ArrayLike
 
 from jaxrel._numerics import average, invert, log, log_gamma_kernel, log_gamma_tails, onset, slope
+from jaxrel._types import AnyArray
 from jaxrel.fitting import Parameterization, brief
-from jaxrel.growth._base import ROUNDING, GrowthModel
+from jaxrel.growth._counting import ROUNDING, GrowthModel
 from jaxrel.growth._data import FailureData
+from jaxrel.lifetimes import Interface, adopt
 
 _DECADES = np.linspace(-1, 1, 2049)
+_MEASURES = ("intensity", "count_pmf", "count_cdf", "count_sf")
 
 
 class NHPP(GrowthModel):
-    """A Poisson process whose intensity λ(t) depends on time alone.
+    """A non-homogeneous Poisson process: its intensity λ(t) depends on time alone.
 
-    A subclass lists its parameters as fields and defines `_mean_value(t)`, the expected number
-    m(t) of failures by t, elementwise on a JAX array, with m(0) = 0. It then has every measure,
-    and can be fitted to times or to counts.
+    A subclass lists its parameters as fields and defines `expected_failures(t)`, the mean value
+    function m(t), elementwise in JAX, with m(0) = 0. It then has every measure and the checks on
+    times, and can be fitted to times or to counts. That holds for a subclass of a built-in model
+    too: it inherits no closed form, and in it `super().expected_failures(t)` and the like are the
+    parent's. An override of any other measure changes that method alone.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.growth import NHPP
+        >>> from jaxrel.fitting import Positive
+        >>> class Hyperbolic(NHPP):
+        ...     faults: Positive
+        ...     half_time: Positive
+        ...     def expected_failures(self, t):
+        ...         return self.faults * t / (t + self.half_time)
+        >>> print(Hyperbolic(faults=10, half_time=100).intensity(100.0).round(4))
+        0.025
     """
 
     _depends_on_failures: ClassVar[bool] = False
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        adopt(cls, Interface(NHPP, "expected_failures", "_mean_value", _MEASURES))
+
     def _mean_value(self, t: Array) -> Array:
-        raise NotImplementedError(f"{type(self).__name__} must define _mean_value(t).")
+        raise NotImplementedError(f"{type(self).__name__} must define expected_failures(t).")
 
     def resample(self, key: Array, data: FailureData) -> FailureData:
-        """A simulated test of the same length as `data`, in the same form."""
+        """One replicate for the parametric bootstrap: times or counts, in the form of `data`."""
         if not data.grouped:
             return super().resample(key, data)
         lower, upper = _ends(data, data._lengths > 0)
@@ -49,7 +68,7 @@ class NHPP(GrowthModel):
     def _log_intensity(self, t: Array) -> Array:
         return log(self._intensity(t))
 
-    def _log_increment(self, lower: Any, upper: Array) -> Array:
+    def _log_increment(self, lower: Array | float, upper: Array) -> Array:
         """log(m(upper) − m(lower)) for 0 ≤ lower < upper."""
         # Many formulas have no derivative at 0, where the value is known anyway.
         before = jnp.where(lower == 0, 0, self._mean_value(jnp.where(lower == 0, upper, lower)))
@@ -62,14 +81,14 @@ class NHPP(GrowthModel):
         total = self._mean_value(jnp.where(bounded, 1e30, 1))
         return jnp.where(bounded, total - self._mean_value(t), jnp.inf)
 
-    def _final_intensity(self) -> Any:
+    def _final_intensity(self) -> Array | float:
         """λ(∞), or NaN if it is not known."""
         return jnp.where(lax.stop_gradient(self)._total() < jnp.inf, 0, jnp.nan)
 
     def _time_at(self, mean: Array) -> Array:
         return invert(type(self)._mean_value, self, mean)
 
-    def _time_unit(self) -> Any:
+    def _time_unit(self) -> Array | float:
         return 1.0
 
     # The rest holds for every Poisson process.
@@ -91,9 +110,13 @@ class NHPP(GrowthModel):
         return jnp.where(short & (start > 0), near, first)
 
     def _log_likelihood(self, data: FailureData) -> Array:
-        return self._log_terms(data) - self._mean_value(jnp.asarray(data.end)) + log_orders(data)
+        return (
+            self._log_terms(data)
+            - self._mean_value(jnp.asarray(data.end))
+            + minus_log_factorials(data)
+        )
 
-    def _log_terms(self, data: FailureData, offset: Any = 0.0) -> Array:
+    def _log_terms(self, data: FailureData, offset: ArrayLike = 0.0) -> Array:
         """The sum over failures of log λ, or of the log of the mean count, less `offset`."""
         seen = data._counts != 0
         if data.grouped:
@@ -102,13 +125,13 @@ class NHPP(GrowthModel):
             terms = self._log_intensity(data._times)
         return jnp.sum(jnp.where(seen, data._counts * (terms - offset), 0))
 
-    def _after(self, time: Any, failures: Any) -> GrowthModel:
+    def _after(self, time: Array, failures: Array) -> GrowthModel:
         return Resumed(self, time)
 
     def _times_of(self, exponentials: Array) -> Array:
         return self._time_at(jnp.cumsum(exponentials))
 
-    def _conditional_intensity(self, t: Array, failures: Any) -> Array:
+    def _conditional_intensity(self, t: Array, failures: Array | float) -> Array:
         forever = t == jnp.inf
         rate = self._intensity(jnp.where(forever, self._time_unit(), t))
         return jnp.where(forever, self._final_intensity() + 0 * rate, rate)
@@ -142,11 +165,66 @@ class NHPP(GrowthModel):
         return time + jnp.where(self._final_intensity() > target * ROUNDING, jnp.inf, 0)
 
 
+class Proportional(NHPP):
+    """A Poisson process with a parameter that multiplies m(t), which a fit profiles out.
+
+    At the maximum m(end) is the number of failures, so only the shape of m is searched for.
+    """
+
+    _scalar_parameters = True
+    _starts: ClassVar[tuple[tuple[float, ...], ...]]
+    _can_overflow: ClassVar[bool] = False
+    """Whether the factor can pass the largest float on the way to the supremum."""
+
+    @classmethod
+    def _at(cls, u: Array, unit: Array | float, factor: Array | float) -> Self:
+        """The model whose m(t) is `factor` times a function of t / `unit` that u selects."""
+        raise NotImplementedError
+
+    @classmethod
+    def _starts_for(cls, data: FailureData) -> AnyArray:
+        """Starting points for data that end at time 1."""
+        return np.array(cls._starts, float)
+
+    @classmethod
+    def _summarised(cls, data: FailureData) -> Callable[..., Array] | None:
+        """Σ log λ(tᵢ) as a function of the model, through sufficient statistics."""
+        return None
+
+    @classmethod
+    def _parameterization(cls, data: FailureData) -> Parameterization | None:
+        n, scaled = data._counts.sum(), data._in_units_of_end()
+        constant = (
+            xlogy(n, n)
+            - n
+            + (minus_log_factorials(data) if data.grouped else -n * jnp.log(data.end))
+        )
+        summarised = None if data.grouped else cls._summarised(scaled)
+
+        def log_total(u: Array) -> Array:
+            return cls._at(u, 1.0, 1.0)._log_increment(0.0, jnp.ones(()))
+
+        def log_likelihood(u: Array) -> Array:
+            shape, total = cls._at(u, 1.0, 1.0), log_total(u)
+            terms = summarised(shape) - n * total if summarised else shape._log_terms(scaled, total)
+            # Beyond this the terms cancel to rounding, which a search would mistake for gain.
+            resolved = jnp.abs(total) < (1e6 if data.grouped else 1e7)
+            return jnp.where(resolved, terms + constant, jnp.nan)
+
+        return Parameterization(
+            cls._starts_for(scaled),
+            lambda u: cls._at(u, data.end, n * jnp.exp(-log_total(u))),
+            log_likelihood,
+            has_maximum=n > 0,
+            usable=(lambda u: log_total(u) > -500) if cls._can_overflow else None,
+        )
+
+
 class Resumed(NHPP):
     """A Poisson process on a clock that starts at `time`."""
 
     model: NHPP
-    time: Any
+    time: Array
 
     def __repr__(self) -> str:
         return f"{self.model!r} from time {brief(self.time)}"
@@ -167,14 +245,14 @@ class Resumed(NHPP):
         ends, rates = self.model._steps()
         return ends - self.time, rates
 
-    def _final_intensity(self) -> Any:
+    def _final_intensity(self) -> Array | float:
         return self.model._final_intensity()
 
-    def _time_unit(self) -> Any:
+    def _time_unit(self) -> Array | float:
         return jnp.where(self.time > 0, self.time, 1)
 
 
-def log_orders(data: FailureData) -> Any:
+def minus_log_factorials(data: FailureData) -> Array | float:
     """−Σ log k! for counts k, and 0 for times."""
     return -jnp.sum(gammaln(data._counts + 1)) if data.grouped else 0.0
 
@@ -223,51 +301,3 @@ def _shortfall(problem: tuple[NHPP, Array, Array], t: Array) -> Array:
 def _sum_of_parameters(model: NHPP) -> Array:
     """NaN exactly when a parameter is."""
     return sum(jnp.sum(leaf) for leaf in jax.tree.leaves(model)) + jnp.zeros(())
-
-
-class Proportional(NHPP):
-    """At the maximum m(end) is the number of failures, so only the shape of m is searched for."""
-
-    _scalar_parameters: ClassVar[bool] = True
-    _starts: ClassVar[Any]
-    _can_overflow: ClassVar[bool] = False
-    """Whether the factor can pass the largest float on the way to the supremum."""
-
-    @classmethod
-    def _at(cls, u: Array, unit: Any, factor: Any) -> Self:
-        """The model whose m(t) is `factor` times a function of t / `unit` that u selects."""
-        raise NotImplementedError
-
-    @classmethod
-    def _starts_for(cls, data: FailureData) -> Any:
-        """Starting points for data that end at time 1."""
-        return np.array(cls._starts, float)
-
-    @classmethod
-    def _summarised(cls, data: FailureData) -> Callable[[Any], Array] | None:
-        """Σ log λ(tᵢ) as a function of the model, through sufficient statistics."""
-        return None
-
-    @classmethod
-    def _parameterization(cls, data: FailureData) -> Parameterization:
-        n, scaled = data._counts.sum(), data._in_units_of_end()
-        constant = xlogy(n, n) - n + (log_orders(data) if data.grouped else -n * jnp.log(data.end))
-        summarised = None if data.grouped else cls._summarised(scaled)
-
-        def log_total(u: Array) -> Array:
-            return cls._at(u, 1.0, 1.0)._log_increment(0.0, jnp.ones(()))
-
-        def log_likelihood(u: Array) -> Array:
-            shape, total = cls._at(u, 1.0, 1.0), log_total(u)
-            terms = summarised(shape) - n * total if summarised else shape._log_terms(scaled, total)
-            # Beyond this the terms cancel to rounding, which a search would mistake for gain.
-            resolved = jnp.abs(total) < (1e6 if data.grouped else 1e7)
-            return jnp.where(resolved, terms + constant, jnp.nan)
-
-        return Parameterization(
-            cls._starts_for(scaled),
-            lambda u: cls._at(u, data.end, n * jnp.exp(-log_total(u))),
-            log_likelihood,
-            has_maximum=n > 0,
-            usable=(lambda u: log_total(u) > -500) if cls._can_overflow else None,
-        )

@@ -14,7 +14,20 @@ Alternative = Literal["growth", "decay", "either"]
 
 @dataclasses.dataclass(frozen=True)
 class TrendTest:
-    """A small `p_value` rejects a constant rate in favour of the `alternative`."""
+    """The result of a trend test.
+
+    Attributes:
+        statistic: The statistic of the test.
+        p_value: A small one rejects a constant rate in favour of the alternative.
+        alternative: "growth", "decay" or "either".
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.growth import FailureData, laplace_test
+        >>> data = FailureData.from_gaps([10, 30, 20, 90, 150])
+        >>> round(laplace_test(data, alternative="either").p_value, 4)
+        0.0496
+    """
 
     statistic: float
     p_value: float
@@ -31,10 +44,30 @@ def laplace_test(data: FailureData, *, alternative: Alternative = "growth") -> T
     """Whether failures come earlier ("growth") or later ("decay") than at a constant rate.
 
     The statistic is the standardised sum of the failure times, or of the middles of their
-    intervals. Without a trend it is about standard normal; growth makes it negative.
+    intervals: for k times before the end, Σ (tᵢ / end − 1/2) / √(k / 12). Without a trend it is
+    about standard normal; growth makes it negative.
+
+    Args:
+        data: Failure times, or counts in two or more intervals.
+        alternative: "growth" or "decay" for a one-sided test, or "either".
+
+    Returns:
+        The statistic and its p-value.
+
+    Raises:
+        ValueError: If no failure comes before the end of the test, or there is one interval.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.growth import FailureData, laplace_test
+        >>> data = FailureData.from_gaps([10, 30, 20, 90, 150])
+        >>> laplace_test(data)
+        TrendTest(statistic=-1.96299, p_value=0.02482, alternative='growth')
+
+    References:
+        D. R. Cox and P. A. W. Lewis (1966). The Statistical Analysis of Series of Events. Methuen.
     """
-    require_failure_data(data)
-    statistic = laplace_statistic(data)
+    statistic = laplace_statistic(require_failure_data(data))
     if math.isnan(statistic):
         raise ValueError(
             "The Laplace test needs a failure before the end of the test, and for counts two "
@@ -49,11 +82,30 @@ def mil_hdbk_189_test(data: FailureData, *, alternative: Alternative = "growth")
 
     The statistic is 2 Σ log(end / tᵢ) over the k failures before the end. Without a trend it is
     chi-squared with 2k degrees of freedom; growth makes it large.
+
+    Args:
+        data: Failure times, not counts.
+        alternative: "growth" or "decay" for a one-sided test, or "either".
+
+    Returns:
+        The statistic and its p-value.
+
+    Raises:
+        ValueError: If no failure comes before the end of the test, or one is at time 0.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.growth import FailureData, mil_hdbk_189_test
+        >>> data = FailureData.from_gaps([10, 30, 20, 90, 150])
+        >>> mil_hdbk_189_test(data)
+        TrendTest(statistic=15.4374, p_value=0.05118, alternative='growth')
+
+    References:
+        US Department of Defense. MIL-HDBK-189, Reliability Growth Management.
     """
     from scipy import special
 
-    require_failure_data(data)
-    data._require_times("The MIL-HDBK-189 test")
+    require_failure_data(data)._require_times("The MIL-HDBK-189 test")
     times = _times_inside(data)
     if not len(times) or times[0] == 0:
         raise ValueError(

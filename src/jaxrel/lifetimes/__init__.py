@@ -1,12 +1,13 @@
 """Distributions of the time to failure or to repair, and censored data to fit them to."""
 
-from jaxrel.lifetimes._arguments import as_durations, as_times, as_vector, of_time
+from jaxrel.lifetimes._arguments import as_durations, as_positive, as_times, as_vector, of_time
 from jaxrel.lifetimes._base import Lifetime
 from jaxrel.lifetimes._bathtub import AdditiveWeibull, ModifiedWeibull, PiecewiseBathtub
 from jaxrel.lifetimes._data import LifetimeData
-from jaxrel.lifetimes._family import Family, invalid, power_limit, power_slope
+from jaxrel.lifetimes._family import Family, nan_if_invalid, power_limit, power_slope
 from jaxrel.lifetimes._gamma import Exponential, Gamma, Lomax
 from jaxrel.lifetimes._log_time import LogGumbel, LogLogistic, LogNormal, Weibull
+from jaxrel.lifetimes._overrides import Interface, adopt, warn_of_overrides
 from jaxrel.lifetimes._repairable import Repairable
 from jaxrel.lifetimes._truncated import (
     Gompertz,

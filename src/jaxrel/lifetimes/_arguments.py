@@ -2,25 +2,28 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax import Array
 
-from jaxrel._checks import as_real, checked
+from jaxrel._checks import as_real, checked, is_positive, is_rate
+from jaxrel._types import Numbers, Tree
 
 
-def as_times(t: Any, name: str = "t") -> Any:
-    return checked(t, name, lambda t: t >= 0, "a time must be at least 0.")
+def as_times(t: object) -> Array:
+    return checked(t, "t", lambda t: t >= 0, "a time must be at least 0.")
 
 
-def as_durations(t: Any, name: str) -> Any:
-    remedy = "a time must be finite and at least 0."
-    return checked(t, name, lambda t: (t >= 0) & (t < float("inf")), remedy)
+def as_durations(t: object, name: str) -> Array:
+    return checked(t, name, is_rate, "a time must be finite and at least 0.")
 
 
-def as_vector(values: Any, name: str) -> Any:
-    values = as_real(values, name)
+def as_positive(value: object, name: str) -> Array:
+    return checked(value, name, is_positive, "it must be finite and above 0.")
+
+
+def as_vector(value: object, name: str) -> Array:
+    values = as_real(value, name)
     if values.ndim != 1:
         raise ValueError(
             f"{name} has shape {values.shape}, but must be a flat list of numbers. "
@@ -29,12 +32,12 @@ def as_vector(values: Any, name: str) -> Any:
     return values
 
 
-def of_time(method: Callable[[Any, Array], Array]) -> Callable[..., Array]:
+def of_time(method: Callable[[Tree, Array], Array]) -> Callable[..., Array]:
     """A method of `t` that checks its times and runs compiled."""
     compiled = jax.jit(method)
 
     @functools.wraps(method)
-    def measure(self: Any, t: Any) -> Array:
+    def measure(self: Tree, t: Numbers) -> Array:
         return compiled(self, as_times(t))
 
     return measure

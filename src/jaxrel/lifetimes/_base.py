@@ -1,9 +1,8 @@
-"""The base class of lifetimes: one core method, and every measure derived from it.
+"""The base class of lifetimes: one core method, and every measure derived from it."""
 
-The mean of a lifetime that is known only by its cumulative hazard.
-"""
-
-from typing import Any, ClassVar, Self
+import dataclasses
+import inspect
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -22,108 +21,206 @@ from jaxrel._numerics import (
     slope,
 )
 from jaxrel._precision import real_dtype
+from jaxrel._types import Numbers
 from jaxrel.fitting import Model, Parameterization
 from jaxrel.lifetimes._arguments import of_time
 from jaxrel.lifetimes._data import LifetimeData
+from jaxrel.lifetimes._overrides import Interface, adopt
 
 _LEVELS = np.concatenate([np.logspace(-15, -3, 7), 2.0 ** np.arange(-8, 9.5, 0.75)])
-
-
-def mean_lifetime(lifetime: Any) -> Array:
-    """The integral of R(t) over log t, on panels that follow both the quantiles and the decades.
-
-    Quantiles resolve a sharp distribution, and decades one that spans many scales. The panels
-    are constants to differentiation, which passes under the integral sign.
-    """
-    frozen = jax.lax.stop_gradient(lifetime)
-    largest = float(np.finfo(real_dtype()).max) ** 0.9
-    # A system may be down from the start, in which case its hazard does not begin at 0.
-    at_birth = jnp.nan_to_num(frozen._cumulative_hazard(jnp.zeros(())), nan=0.0)
-    quantiles = jnp.log(
-        jnp.clip(frozen._time_at(at_birth + _LEVELS.astype(real_dtype())), 1 / largest, largest)
-    )
-    first, last = jnp.maximum(quantiles[0], quantiles[16] - 40), quantiles[-1]
-    kinks = jnp.log(jnp.array(frozen._kinks(), float))
-    knots = jnp.concatenate([quantiles, jnp.linspace(first, last, 48), kinks])
-    knots = jnp.sort(jnp.clip(knots, first, last))
-
-    def integrand(log_t: Array) -> Array:
-        return jnp.exp(log_t - lifetime._cumulative_hazard(jnp.exp(log_t)))
-
-    widths = jnp.diff(knots)
-    body = jnp.sum(widths * average(integrand, knots[:-1], widths, 16))
-    # Past the last knot R is taken to fall as a power of t, which is exact for a heavy tail.
-    head, before, end = integrand(jnp.stack([first, last - 1, last]))
-    heavy = end > 1e-18 * body
-    decay = jnp.log(jnp.where(heavy, before, 2) / jnp.where(heavy, end, 1))
-    diverges = decay < 1e3 * np.finfo(decay.dtype).eps * last
-    tail = jnp.where(heavy, end, 0) / jnp.where(diverges, 1, decay)
-    return jnp.where(diverges, jnp.inf, head + body + tail)
+_MEASURES = ("density", "hazard", "mttf", "quantile", "reliability", "sample", "unreliability")
 
 
 class Lifetime(Model):
     """The distribution of a time T to failure, or to repair.
 
-    A subclass lists its parameters as fields and defines `_cumulative_hazard(t)`, which is
-    −log P(T > t), elementwise on a JAX array of any shape. Everything else follows from it.
-    Measures take times of any shape and return that shape.
+    A subclass lists its parameters as fields and defines `cumulative_hazard(t)`, which is
+    −log P(T > t), elementwise in JAX. Every other measure, the checks on times and the fit follow
+    from it. That holds for a subclass of a built-in family too: it inherits no closed form, and
+    in it `super().cumulative_hazard(t)` and the like are the parent's. An override of any other
+    measure changes that method alone.
+
+    Measures take times ≥ 0 of any shape, ∞ included, and return that shape. A negative time
+    raises `ValueError`, or gives NaN if it is traced. All times and rates share one unit.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.lifetimes import Lifetime
+        >>> from jaxrel.fitting import Positive
+        >>> class Rayleigh(Lifetime):
+        ...     scale: Positive
+        ...     def cumulative_hazard(self, t):
+        ...         return (t / self.scale) ** 2
+        >>> print(Rayleigh(scale=200).hazard(100.0).round(4))
+        0.005
     """
 
-    _starts: ClassVar[Any] = None
+    _starts: ClassVar[tuple[tuple[float, ...], ...]] = ()
     """Starting points in the coordinates of `_at`, for a family that defines it."""
     _has_one_mode: ClassVar[bool] = False
     """Whether the first of them is enough for independent lifetimes."""
+    _is_redefined: ClassVar[bool] = False
+    """Whether a user has replaced the law, so that `isinstance` of a family says nothing of it."""
+
+    def __init_subclass__(cls) -> None:
+        # A parameter called `mean` would take the method for its default.
+        if "mean" in inspect.get_annotations(cls) and "mean" not in vars(cls):
+            cls.mean = dataclasses.field()  # type: ignore[method-assign]
+        super().__init_subclass__()
+        adopt(cls, Interface(Lifetime, "cumulative_hazard", "_cumulative_hazard", _MEASURES))
 
     def _cumulative_hazard(self, t: Array) -> Array:
-        raise NotImplementedError(f"{type(self).__name__} must define _cumulative_hazard(t).")
+        raise NotImplementedError(f"{type(self).__name__} must define cumulative_hazard(t).")
 
     @of_time
     def cumulative_hazard(self, t: Array) -> Array:
-        """H(t) = −log P(T > t)."""
+        """The integral of the hazard, H(t) = −log P(T > t).
+
+        Returns:
+            Numbers from 0 to ∞, of the shape of `t`.
+
+        Examples:
+            >>> import jax; jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel.lifetimes import Weibull
+            >>> print(Weibull(scale=200, shape=2).cumulative_hazard(100.0).round(4))
+            0.25
+        """
         return self._cumulative_hazard(t)
 
     @of_time
     def reliability(self, t: Array) -> Array:
-        """R(t) = P(T > t)."""
+        """The survival function, R(t) = P(T > t) = exp(−H(t)).
+
+        Returns:
+            Probabilities, of the shape of `t`.
+
+        Examples:
+            >>> import jax; jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel.lifetimes import Weibull
+            >>> print(Weibull(scale=200, shape=2).reliability(100.0).round(4))
+            0.7788
+        """
         return jnp.exp(-self._cumulative_hazard(t))
 
     @of_time
     def unreliability(self, t: Array) -> Array:
-        """F(t) = P(T ≤ t), with full relative accuracy however small it is."""
+        """The distribution function, F(t) = P(T ≤ t).
+
+        Returns:
+            Probabilities of the shape of `t`, with full relative accuracy however small.
+
+        Examples:
+            >>> import jax; jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel.lifetimes import Weibull
+            >>> print(Weibull(scale=200, shape=2).unreliability(100.0).round(4))
+            0.2212
+        """
         return one_minus_exp(self._cumulative_hazard(t))
 
     @of_time
     def hazard(self, t: Array) -> Array:
-        """h(t) = H′(t), the failure rate of survivors, per unit of time."""
+        """The failure rate of survivors, h(t) = H′(t).
+
+        Returns:
+            Rates per unit of time, of the shape of `t`.
+
+        Examples:
+            >>> import jax; jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel.lifetimes import Weibull
+            >>> print(Weibull(scale=200, shape=2).hazard(100.0).round(4))
+            0.005
+        """
         return self._hazard(t)
 
     @of_time
     def density(self, t: Array) -> Array:
-        """f(t) = h(t) R(t), per unit of time."""
+        """The probability density, f(t) = h(t) R(t).
+
+        Returns:
+            Densities per unit of time, of the shape of `t`.
+
+        Examples:
+            >>> import jax; jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel.lifetimes import Weibull
+            >>> print(Weibull(scale=200, shape=2).density(100.0).round(4))
+            0.0039
+        """
         survival = jnp.exp(-self._cumulative_hazard(t))
         over = (survival == 0) | (t == jnp.inf)
         return jnp.where(over, 0, self._hazard(jnp.where(over, 1, t))) * survival
 
-    def quantile(self, probability: Any) -> Array:
-        """The time by which T has ended with this probability; ∞ if it never gets that likely."""
+    def quantile(self, probability: Numbers) -> Array:
+        """The least time t with F(t) ≥ `probability`, by bisection if it has no closed form.
+
+        Args:
+            probability: From 0 to 1, of any shape. The B10 life is at 0.1.
+
+        Returns:
+            Times of that shape; ∞ where T never gets so likely to have ended.
+
+        Examples:
+            >>> import jax; jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel.lifetimes import Weibull
+            >>> print(Weibull(scale=200, shape=2).quantile(0.1).round(4))
+            64.9186
+        """
         remedy = "a probability must lie between 0 and 1."
         return _quantile(self, checked(probability, "probability", is_probability, remedy))
 
     def mttf(self) -> Array:
-        """The mean of T, which is the integral of R; ∞ where that diverges."""
+        """The mean time to failure, E[T] = ∫ R(t) dt, by quadrature if it has no closed form.
+
+        Returns:
+            One time; ∞ if the integral diverges.
+
+        Examples:
+            >>> import jax; jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel.lifetimes import Weibull
+            >>> print(Weibull(scale=200, shape=2).mttf().round(4))
+            177.2454
+        """
         return _mttf(self)
 
+    def mean(self) -> Array:
+        """E[T], in units of time: the same as `mttf()`."""
+        return self.mttf()
+
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Array:
-        """Independent draws of T, differentiable with respect to the parameters."""
+        """Independent draws of T by inversion, differentiable with respect to the parameters.
+
+        Args:
+            key: A JAX random key.
+            shape: The shape of the result. Static under `jax.jit`.
+
+        Examples:
+            >>> import jax; jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel.lifetimes import Weibull
+            >>> Weibull(scale=200, shape=2).sample(jax.random.key(0), 3).shape
+            (3,)
+        """
         return _sample(self, key, tuple(np.atleast_1d(shape).astype(int).tolist()))
 
     def log_likelihood(self, data: LifetimeData) -> Array:
-        """Σ log f(failure) + Σ log R(censored) + Σ log P(lower < T ≤ upper)."""
+        """Σ log f(failure) + Σ log R(censored) + Σ log P(lower < T ≤ upper).
+
+        Returns:
+            One number, which `jaxrel.fit` maximises.
+
+        Examples:
+            >>> import jax; jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel.lifetimes import Exponential, LifetimeData
+            >>> data = LifetimeData([50, 150], censored=[200])
+            >>> print(Exponential(rate=0.01).log_likelihood(data).round(4))
+            -13.2103
+        """
         self._check_data(data)
         return _log_likelihood(self, data)
 
     def resample(self, key: Array, data: LifetimeData) -> LifetimeData:
-        """The units drawn again with replacement, which is valid under random censoring."""
+        """One bootstrap replicate: the units of `data`, drawn again with replacement.
+
+        That is valid under random censoring, and does not depend on the model.
+        """
         return data._resampled(key)
 
     # A subclass overrides any of the following for which it has a better formula.
@@ -145,16 +242,16 @@ class Lifetime(Model):
         return invert(type(self)._cumulative_hazard, self, cumulative_hazard)
 
     def _mean(self) -> Array:
-        return mean_lifetime(self)
+        return _mean_by_quadrature(self)
 
     def _mean_rate(self) -> Array:
         return 1 / self.mttf()
 
-    def _kinks(self) -> tuple[Any, ...]:
+    def _kinks(self) -> tuple[Array, ...]:
         """The times at which the hazard is not smooth."""
         return ()
 
-    def _log_probability(self, lower: Any, upper: Array) -> Array:
+    def _log_probability(self, lower: Array | float, upper: Array) -> Array:
         """log P(lower < T ≤ upper) for 0 ≤ lower < upper < ∞, in either tail."""
         if isinstance(lower, float) and lower == 0:
             return log_one_minus_exp_exp(self._log_cumulative_hazard(upper))
@@ -166,13 +263,13 @@ class Lifetime(Model):
         return log_one_minus_exp_exp(after + jnp.where(opens, 0, share)) - survived
 
     @classmethod
-    def _at(cls, u: Array, unit: Array) -> Self:
+    def _at(cls, u: Array, unit: Array | float) -> Self:
         """The member of the family at unconstrained coordinates, for times of about `unit`."""
         raise NotImplementedError
 
     @classmethod
     def _parameterization(cls, data: LifetimeData) -> Parameterization | None:
-        if vars(cls).get("_starts") is None:
+        if not vars(cls).get("_starts"):
             return None
         unit = data._time_scale()
 
@@ -185,7 +282,7 @@ class Lifetime(Model):
         return Parameterization(starts, lambda u: cls._at(u, unit), log_likelihood)
 
     @classmethod
-    def _check_data(cls, data: Any) -> None:
+    def _check_data(cls, data: object) -> None:
         if not isinstance(data, LifetimeData):
             raise TypeError(
                 f"{cls.__name__} describes lifetimes, not a {type(data).__name__}. "
@@ -226,3 +323,35 @@ def _log_likelihood(lifetime: Lifetime, data: LifetimeData) -> Array:
         (data._intervals, lambda ends: lifetime._log_probability(ends[:, 0], ends[:, 1])),
     )
     return sum((group.total(term) for group, term in terms if group is not None), jnp.zeros(()))
+
+
+def _mean_by_quadrature(lifetime: Lifetime) -> Array:
+    """The integral of R(t) over log t, on panels that follow both the quantiles and the decades.
+
+    Quantiles resolve a sharp distribution, and decades one that spans many scales. The panels
+    are constants to differentiation, which passes under the integral sign.
+    """
+    frozen = jax.lax.stop_gradient(lifetime)
+    largest = float(np.finfo(real_dtype()).max) ** 0.9
+    # A system may be down from the start, in which case its hazard does not begin at 0.
+    at_birth = jnp.nan_to_num(frozen._cumulative_hazard(jnp.zeros(())), nan=0.0)
+    quantiles = jnp.log(
+        jnp.clip(frozen._time_at(at_birth + _LEVELS.astype(real_dtype())), 1 / largest, largest)
+    )
+    first, last = jnp.maximum(quantiles[0], quantiles[16] - 40), quantiles[-1]
+    kinks = jnp.log(jnp.array(frozen._kinks(), float))
+    knots = jnp.concatenate([quantiles, jnp.linspace(first, last, 48), kinks])
+    knots = jnp.sort(jnp.clip(knots, first, last))
+
+    def integrand(log_t: Array) -> Array:
+        return jnp.exp(log_t - lifetime._cumulative_hazard(jnp.exp(log_t)))
+
+    widths = jnp.diff(knots)
+    body = jnp.sum(widths * average(integrand, knots[:-1], widths, 16))
+    # Past the last knot R is taken to fall as a power of t, which is exact for a heavy tail.
+    head, before, end = integrand(jnp.stack([first, last - 1, last]))
+    heavy = end > 1e-18 * body
+    decay = jnp.log(jnp.where(heavy, before, 2) / jnp.where(heavy, end, 1))
+    diverges = decay < 1e3 * np.finfo(decay.dtype).eps * last
+    tail = jnp.where(heavy, end, 0) / jnp.where(diverges, 1, decay)
+    return jnp.where(diverges, jnp.inf, head + body + tail)

@@ -1,9 +1,10 @@
 """The exponential law, its sums (gamma) and its mixtures (Lomax)."""
 
-from typing import Any, ClassVar, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrel._numerics import (
     gamma_tail_ratio,
@@ -16,15 +17,26 @@ from jaxrel._numerics import (
 )
 from jaxrel.fitting import NonNegative, Parameterization, Positive
 from jaxrel.lifetimes._base import Lifetime
-from jaxrel.lifetimes._family import Family, invalid, power_limit, power_slope
+from jaxrel.lifetimes._data import LifetimeData
+from jaxrel.lifetimes._family import Family, nan_if_invalid, power_limit, power_slope
 
 
 class Exponential(Lifetime):
-    """R(t) = exp(−rate × t). A rate of 0 never fails."""
+    """A constant hazard: R(t) = exp(−rate × t), of mean 1 / rate.
+
+    Args:
+        rate: Failures per unit of time, ≥ 0. A rate of 0 never fails.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.lifetimes import Exponential
+        >>> print(Exponential(rate=0.01).reliability(100.0).round(4))
+        0.3679
+    """
 
     rate: NonNegative
 
-    _scalar_parameters: ClassVar[bool] = True
+    _scalar_parameters = True
     _starts = ((0,),)
 
     def _cumulative_hazard(self, t: Array) -> Array:
@@ -49,17 +61,28 @@ class Exponential(Lifetime):
         return jnp.abs(self.rate)
 
     @classmethod
-    def _at(cls, u: Array, unit: Array) -> Self:
+    def _at(cls, u: Array, unit: Array | float) -> Self:
         return cls._unchecked(rate=jnp.exp(u[0]) / unit)
 
     @classmethod
-    def _parameterization(cls, data: Any) -> Parameterization | None:
-        chart = super()._parameterization(data)
-        return chart and chart._replace(closed_below=True)
+    def _parameterization(cls, data: LifetimeData) -> Parameterization | None:
+        default = super()._parameterization(data)
+        return default and default._replace(closed_below=True)
 
 
 class Gamma(Family):
-    """f(t) = rate^shape × t^(shape − 1) × exp(−rate × t) / Γ(shape), of mean shape / rate."""
+    """f(t) = rate^shape × t^(shape − 1) × exp(−rate × t) / Γ(shape), of mean shape / rate.
+
+    Args:
+        shape: A number > 0. A whole one is the number of stages of an Erlang law.
+        rate: The rate of each stage, > 0, per unit of time.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.lifetimes import Gamma
+        >>> print(Gamma(shape=2, rate=0.01).mttf().round(4))
+        200.0
+    """
 
     shape: Positive
     rate: Positive
@@ -83,37 +106,47 @@ class Gamma(Family):
         at_zero = jnp.where(self.shape == 1, log(self.rate), jnp.inf)
         return jnp.where(t == 0, jnp.where(self.shape > 1, -jnp.inf, at_zero), value)
 
-    def _hazard_limits(self) -> tuple[Any, Any]:
+    def _hazard_limits(self) -> tuple[ArrayLike, ArrayLike]:
         return power_limit(self.shape - 1, self.rate), self.rate
 
-    def _initial_slope(self) -> Any:
+    def _initial_slope(self) -> ArrayLike:
         return power_slope(self.shape - 1, self.rate**2)
 
-    def _typical_time(self) -> Any:
+    def _typical_time(self) -> ArrayLike:
         return self.shape / self.rate
 
     def _mean(self) -> Array:
         return self.shape / self.rate
 
     @classmethod
-    def _at(cls, u: Array, unit: Array) -> Self:
+    def _at(cls, u: Array, unit: Array | float) -> Self:
         return cls._unchecked(shape=jnp.exp(u[1]), rate=jnp.exp(u[1] - u[0]) / unit)
 
 
 class Lomax(Lifetime):
-    """R(t) = (1 + t / scale)^−shape, Pareto's law of the second kind."""
+    """R(t) = (1 + t / scale)^−shape, Pareto's law of the second kind. Its hazard falls.
+
+    Args:
+        scale: The time > 0 by which the hazard has halved.
+        shape: The exponent of the tail, > 0. The mean is scale / (shape − 1), or ∞ up to 1.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.lifetimes import Lomax
+        >>> print(Lomax(scale=100, shape=2).reliability(100.0).round(4))
+        0.25
+    """
 
     scale: Positive
     shape: Positive
 
-    _scalar_parameters: ClassVar[bool] = True
+    _scalar_parameters = True
     _starts = ((0, 0), (-2, 1), (-4, -1), (0, -4), (-7, -3), (-1, 3))
 
     def _cumulative_hazard(self, t: Array) -> Array:
         forever = t == jnp.inf
-        return self.shape * log1p(jnp.where(forever, 0, t) * reciprocal(self.scale)) + jnp.where(
-            forever, t, 0
-        )
+        finite = self.shape * log1p(jnp.where(forever, 0, t) * reciprocal(self.scale))
+        return finite + jnp.where(forever, t, 0)
 
     def _hazard(self, t: Array) -> Array:
         return self.shape * reciprocal(self.scale + t)
@@ -122,9 +155,11 @@ class Lomax(Lifetime):
         return self.scale * jnp.expm1(cumulative_hazard / self.shape)
 
     def _mean(self) -> Array:
-        return jnp.where(self.shape <= 1, jnp.inf, self.scale / (self.shape - 1)) + invalid(self)
+        return jnp.where(self.shape <= 1, jnp.inf, self.scale / (self.shape - 1)) + nan_if_invalid(
+            self
+        )
 
     @classmethod
-    def _at(cls, u: Array, unit: Array) -> Self:
+    def _at(cls, u: Array, unit: Array | float) -> Self:
         shape = jnp.exp(u[1])
         return cls._unchecked(scale=unit * jnp.exp(u[0]) * (1 + shape), shape=shape)

@@ -1,17 +1,28 @@
 """A unit that alternates between working and being repaired."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrel._pytree import Pytree
+from jaxrel._types import Numbers
 from jaxrel.lifetimes._base import Lifetime
 from jaxrel.lifetimes._gamma import Exponential
 
 
 class Repairable(Pytree):
-    """Independent spells of work (`lifetime`) and of `repair`, which leaves the unit as new."""
+    """An alternating renewal process: spells of work, and repairs that leave the unit as new.
+
+    Args:
+        lifetime: The law of each time to failure.
+        repair: The law of each time to repair, in the same unit. All spells are independent.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.lifetimes import Exponential, Repairable
+        >>> unit = Repairable(Exponential(rate=1 / 98), repair=Exponential(rate=1 / 2))
+        >>> print(unit.mtbf().round(4), unit.long_run_availability().round(4))
+        100.0 0.98
+    """
 
     lifetime: Lifetime
     repair: Lifetime
@@ -23,16 +34,16 @@ class Repairable(Pytree):
                     f"{name} must be a lifetime, such as Exponential(rate), not {value!r}."
                 )
 
-    def maintainability(self, t: Any) -> Array:
-        """The probability that a repair takes at most t."""
+    def maintainability(self, t: Numbers) -> Array:
+        """The probability that a repair takes at most `t`, in the shape of `t`."""
         return self.repair.unreliability(t)
 
     def mttf(self) -> Array:
-        """The mean time to failure."""
+        """The mean time to failure: the mean of `lifetime`."""
         return self.lifetime.mttf()
 
     def mttr(self) -> Array:
-        """The mean time to repair."""
+        """The mean time to repair: the mean of `repair`."""
         return self.repair.mttf()
 
     def mtbf(self) -> Array:
@@ -45,14 +56,14 @@ class Repairable(Pytree):
         return repair / (failure + repair)
 
     def long_run_unavailability(self) -> Array:
-        """MTTR / MTBF, the share of time under repair."""
+        """MTTR / MTBF, the share of time under repair, accurate however small it is."""
         failure, repair = self._rates()
         return failure / (failure + repair)
 
     def _rates(self) -> tuple[Array, Array]:
         """1 / MTTF and 1 / MTTR, which unlike the means have derivatives at a rate of 0."""
         failure, repair = self.lifetime._mean_rate(), self.repair._mean_rate()
-        if isinstance(self.lifetime, Exponential):
+        if isinstance(self.lifetime, Exponential) and not self.lifetime._is_redefined:
             # A unit that never fails is always up, even if it could never be repaired.
             repair = jnp.where((failure == 0) & (repair == 0), 1, repair)
         return failure, repair

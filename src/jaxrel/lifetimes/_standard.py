@@ -30,7 +30,7 @@ class Standard:
         """The logarithm of the integral of the hazard from `start` over `width` > 0."""
         after = self.log_cumulative_hazard(start + width)
         rise = after - self.log_cumulative_hazard(start)
-        # Over a short stretch the difference cancels, and a quadrature is exact.
+        # Over a short interval the difference cancels, and a quadrature is exact.
         short = rise < 0.05
         level = self.log_hazard(start)
         mean = average(

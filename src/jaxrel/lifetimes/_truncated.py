@@ -1,10 +1,11 @@
 """Lifetimes that are a shifted and scaled standard law, given that it is positive."""
 
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrel._numerics import log, log1p, reciprocal, slope
 from jaxrel.fitting import Instant, Positive
@@ -32,15 +33,15 @@ class _Truncated(Family):
     def _log_hazard(self, t: Array) -> Array:
         return self._log_hazard_inside(t)
 
-    def _hazard_limits(self) -> tuple[Any, Any]:
+    def _hazard_limits(self) -> tuple[ArrayLike, ArrayLike]:
         first = jnp.exp(self._log_hazard_inside(jnp.zeros(())))
         return first, jnp.inf if self._wears_out else 1 / self.scale
 
-    def _initial_slope(self) -> Any:
+    def _initial_slope(self) -> ArrayLike:
         frozen = jax.lax.stop_gradient(self)
         return slope(lambda t: jnp.exp(frozen._log_hazard_inside(t)), jnp.zeros(()))
 
-    def _typical_time(self) -> Any:
+    def _typical_time(self) -> ArrayLike:
         return self.scale
 
     @classmethod
@@ -49,13 +50,24 @@ class _Truncated(Family):
         return u * scale
 
     @classmethod
-    def _at(cls, u: Array, unit: Array) -> Self:
+    def _at(cls, u: Array, unit: Array | float) -> Self:
         scale = jnp.exp(u[1])
         return cls._unchecked(location=unit * cls._location_at(u[0], scale), scale=unit * scale)
 
 
 class TruncatedNormal(_Truncated):
-    """A normal law of mean `location` and standard deviation `scale`, given that T > 0."""
+    """A normal law given that T > 0: R(t) = Φ((location − t) / scale) / Φ(location / scale).
+
+    Args:
+        location: The mean before truncation: any real time.
+        scale: The standard deviation before truncation, a time > 0.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.lifetimes import TruncatedNormal
+        >>> print(TruncatedNormal(location=150, scale=50).reliability(100.0).round(4))
+        0.8425
+    """
 
     _law = Normal()
     _wears_out = True
@@ -67,7 +79,20 @@ class TruncatedNormal(_Truncated):
 
 
 class TruncatedLogistic(_Truncated):
-    """F(t) = (1 − exp(−t / scale)) / (1 + exp((location − t) / scale))."""
+    """A logistic law given that T > 0.
+
+        F(t) = (1 − exp(−t / scale)) / (1 + exp((location − t) / scale))
+
+    Args:
+        location: The median before truncation: any real time.
+        scale: The reciprocal of the final hazard, a time > 0.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.lifetimes import TruncatedLogistic
+        >>> print(TruncatedLogistic(location=150, scale=50).reliability(100.0).round(4))
+        0.7675
+    """
 
     _law = Logistic()
     _wears_out = False
@@ -75,7 +100,20 @@ class TruncatedLogistic(_Truncated):
 
 
 class TruncatedGumbel(_Truncated):
-    """The law of distribution function exp(−exp((location − t) / scale)), given that T > 0."""
+    """The law of the largest extreme value, given that T > 0.
+
+    With G(t) = exp(−exp((location − t) / scale)), R(t) = (1 − G(t)) / (1 − G(0)).
+
+    Args:
+        location: The mode before truncation: any real time.
+        scale: The reciprocal of the final hazard, a time > 0.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.lifetimes import TruncatedGumbel
+        >>> print(TruncatedGumbel(location=150, scale=50).reliability(100.0).round(4))
+        0.934
+    """
 
     _law = LargestExtreme()
     _wears_out = False
@@ -87,7 +125,18 @@ class TruncatedGumbel(_Truncated):
 
 
 class Gompertz(_Truncated):
-    """h(t) = exp((t − location) / scale) / scale: the smallest extreme value, given T > 0."""
+    """h(t) = exp((t − location) / scale) / scale: the smallest extreme value, given T > 0.
+
+    Args:
+        location: The mode before truncation: any real time.
+        scale: How long the hazard takes to grow by a factor e, a time > 0.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel.lifetimes import Gompertz
+        >>> print(Gompertz(location=150, scale=50).reliability(100.0).round(4))
+        0.7275
+    """
 
     _law = SmallestExtreme()
     _wears_out = True
