@@ -31,7 +31,7 @@ class Antitonic(NHPP):
         >>> import jax; jax.config.update("jax_enable_x64", True)
         >>> from jaxrel.growth import Antitonic
         >>> model = Antitonic(times=[20, 50], rates=[0.1, 0.05])
-        >>> print(model.expected_failures(100.0).round(4))
+        >>> round(float(model.expected_failures(100.0)), 4)
         6.0
 
     References:

@@ -61,7 +61,7 @@ class Counting:
             >>> import jax; jax.config.update("jax_enable_x64", True)
             >>> from jaxrel.growth import GoelOkumoto
             >>> model = GoelOkumoto(a=10, b=0.01)
-            >>> print(model.expected_failures(100.0).round(4))
+            >>> round(float(model.expected_failures(100.0)), 4)
             6.3212
         """
         return _expected_failures(self._process, as_times(t))
@@ -79,7 +79,7 @@ class Counting:
             >>> import jax; jax.config.update("jax_enable_x64", True)
             >>> from jaxrel.growth import GoelOkumoto
             >>> model = GoelOkumoto(a=10, b=0.01)
-            >>> print(model.intensity(100.0).round(4))
+            >>> round(float(model.intensity(100.0)), 4)
             0.0368
         """
         return _intensity(self._process, as_durations(t, "t"))
@@ -98,7 +98,7 @@ class Counting:
             >>> import jax; jax.config.update("jax_enable_x64", True)
             >>> from jaxrel.growth import GoelOkumoto
             >>> model = GoelOkumoto(a=10, b=0.01)
-            >>> print(model.count_pmf(100.0, 5).round(4))
+            >>> round(float(model.count_pmf(100.0, 5)), 4)
             0.1512
         """
         return self._count_law(t, k, "pmf")
@@ -117,7 +117,7 @@ class Counting:
             >>> import jax; jax.config.update("jax_enable_x64", True)
             >>> from jaxrel.growth import GoelOkumoto
             >>> model = GoelOkumoto(a=10, b=0.01)
-            >>> print(model.count_cdf(100.0, 5).round(4))
+            >>> round(float(model.count_cdf(100.0, 5)), 4)
             0.3956
         """
         return self._count_law(t, k, "cdf")
@@ -195,7 +195,7 @@ class GrowthModel(Counting, Model):
             >>> import jax; jax.config.update("jax_enable_x64", True)
             >>> from jaxrel.growth import GoelOkumoto
             >>> model = GoelOkumoto(a=10, b=0.01)
-            >>> print(model.after(time=100).remaining_faults().round(4))
+            >>> round(float(model.after(time=100).remaining_faults()), 4)
             3.6788
         """
         if data is not None and time is None and failures is None:
@@ -221,7 +221,7 @@ class GrowthModel(Counting, Model):
             >>> import jax; jax.config.update("jax_enable_x64", True)
             >>> from jaxrel.growth import FailureData, HomogeneousPoisson
             >>> data = FailureData.from_gaps([10, 30, 20, 90, 150])
-            >>> print(HomogeneousPoisson(rate=0.01).log_likelihood(data).round(4))
+            >>> round(float(HomogeneousPoisson(rate=0.01).log_likelihood(data)), 4)
             -26.0259
         """
         self._check_data(data)
@@ -384,7 +384,7 @@ class Forecast(Counting, Lifetime):
         >>> import jax; jax.config.update("jax_enable_x64", True)
         >>> from jaxrel.growth import HomogeneousPoisson
         >>> future = HomogeneousPoisson(rate=0.01).after(time=500)
-        >>> print(future.reliability(100.0).round(4))
+        >>> round(float(future.reliability(100.0)), 4)
         0.3679
     """
 
@@ -423,7 +423,7 @@ class Forecast(Counting, Lifetime):
             >>> import jax; jax.config.update("jax_enable_x64", True)
             >>> from jaxrel.growth import JelinskiMoranda
             >>> future = JelinskiMoranda(N=10, phi=0.01).after(time=100, failures=6)
-            >>> print(future.testing_needed(intensity=0.02).round(2))  # 1 / 0.04 + 1 / 0.03
+            >>> round(float(future.testing_needed(intensity=0.02)), 2)  # 1 / 0.04 + 1 / 0.03
             58.33
         """
         if intensity is not None and reliability is None and mission is None:
@@ -458,7 +458,7 @@ class FailureTime(Lifetime):
     Examples:
         >>> import jax; jax.config.update("jax_enable_x64", True)
         >>> from jaxrel.growth import HomogeneousPoisson
-        >>> print(HomogeneousPoisson(rate=0.01).failure_time(3).mean().round(4))
+        >>> round(float(HomogeneousPoisson(rate=0.01).failure_time(3).mean()), 4)
         300.0
     """
 

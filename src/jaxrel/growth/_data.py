@@ -286,7 +286,7 @@ def example_data() -> FailureData:
         >>> import jax; jax.config.update("jax_enable_x64", True)
         >>> from jaxrel.growth import example_data
         >>> example_data()
-        FailureData(24 failures, end=7062.32)
+        FailureData(24 failures, end=7063.12)
 
     References:
         O. Gaudoin. Fiabilité des Systèmes et des Logiciels. Course notes, Ensimag, section 1.8.

@@ -73,7 +73,7 @@ class FiniteFaults(_Finite):
         >>> from jaxrel.growth import FiniteFaults
         >>> from jaxrel.lifetimes import Lomax
         >>> model = FiniteFaults(faults=10, detection=Lomax(scale=100, shape=2))
-        >>> print(model.expected_failures(100.0).round(4))
+        >>> round(float(model.expected_failures(100.0)), 4)
         7.5
     """
 
@@ -151,7 +151,7 @@ class GoelOkumoto(_Finite):
         >>> import jax; jax.config.update("jax_enable_x64", True)
         >>> from jaxrel.growth import GoelOkumoto
         >>> model = GoelOkumoto(a=10, b=0.01)
-        >>> print(model.expected_failures(100.0).round(4))
+        >>> round(float(model.expected_failures(100.0)), 4)
         6.3212
 
     References:
@@ -195,7 +195,7 @@ class YamadaOhbaOsaki(_Finite):
         >>> import jax; jax.config.update("jax_enable_x64", True)
         >>> from jaxrel.growth import YamadaOhbaOsaki
         >>> model = YamadaOhbaOsaki(a=10, b=0.01)
-        >>> print(model.expected_failures(100.0).round(4))
+        >>> round(float(model.expected_failures(100.0)), 4)
         2.6424
 
     References:
@@ -244,7 +244,7 @@ class InflectionSShaped(_Finite):
         >>> import jax; jax.config.update("jax_enable_x64", True)
         >>> from jaxrel.growth import InflectionSShaped
         >>> model = InflectionSShaped(a=10, b=0.01, psi=2)
-        >>> print(model.expected_failures(100.0).round(4))
+        >>> round(float(model.expected_failures(100.0)), 4)
         3.6418
 
     References:

@@ -32,7 +32,7 @@ class Hyperexponential(NHPP):
         >>> import jax; jax.config.update("jax_enable_x64", True)
         >>> from jaxrel.growth import Hyperexponential
         >>> model = Hyperexponential(omega=0.5, rate_sup=0.1, rate_inf=0.01)
-        >>> print(model.expected_failures(100.0).round(4))
+        >>> round(float(model.expected_failures(100.0)), 4)
         1.693
 
     References:

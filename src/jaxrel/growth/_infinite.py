@@ -27,7 +27,7 @@ class HomogeneousPoisson(NHPP):
         >>> import jax; jax.config.update("jax_enable_x64", True)
         >>> from jaxrel.growth import HomogeneousPoisson
         >>> model = HomogeneousPoisson(rate=0.02)
-        >>> print(model.expected_failures(100.0).round(4))
+        >>> round(float(model.expected_failures(100.0)), 4)
         2.0
     """
 
@@ -64,7 +64,7 @@ class HomogeneousPoisson(NHPP):
         Examples:
             >>> import jax; jax.config.update("jax_enable_x64", True)
             >>> from jaxrel.growth import HomogeneousPoisson
-            >>> print(HomogeneousPoisson.validation_time(1000).round(1))
+            >>> round(float(HomogeneousPoisson.validation_time(1000)), 1)
             2995.7
         """
         return validation_time(mttf, failures, risk)
@@ -113,7 +113,7 @@ class Duane(Proportional):
         >>> import jax; jax.config.update("jax_enable_x64", True)
         >>> from jaxrel.growth import Duane
         >>> model = Duane(alpha=0.5, beta=0.5)
-        >>> print(model.expected_failures(100.0).round(4))
+        >>> round(float(model.expected_failures(100.0)), 4)
         5.0
 
     References:
@@ -173,7 +173,7 @@ class MusaOkumoto(Proportional):
         >>> import jax; jax.config.update("jax_enable_x64", True)
         >>> from jaxrel.growth import MusaOkumoto
         >>> model = MusaOkumoto(rate=0.1, gamma=0.1)
-        >>> print(model.expected_failures(100.0).round(4))
+        >>> round(float(model.expected_failures(100.0)), 4)
         6.9315
 
     References:

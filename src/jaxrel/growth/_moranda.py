@@ -133,7 +133,7 @@ class JelinskiMoranda(PureBirth):
         >>> import jax; jax.config.update("jax_enable_x64", True)
         >>> from jaxrel.growth import JelinskiMoranda
         >>> model = JelinskiMoranda(N=10, phi=0.01)
-        >>> print(model.expected_failures(100.0).round(4))
+        >>> round(float(model.expected_failures(100.0)), 4)
         6.3212
 
     References:
@@ -197,7 +197,7 @@ class IntegerJelinskiMoranda(JelinskiMoranda):
         >>> import jax; jax.config.update("jax_enable_x64", True)
         >>> from jaxrel.growth import IntegerJelinskiMoranda
         >>> model = IntegerJelinskiMoranda(N=10, phi=0.01)
-        >>> print(model.expected_failures(100.0).round(4))
+        >>> round(float(model.expected_failures(100.0)), 4)
         6.3212
     """
 
@@ -246,7 +246,7 @@ class GeometricMoranda(PureBirth):
         >>> import jax; jax.config.update("jax_enable_x64", True)
         >>> from jaxrel.growth import GeometricMoranda
         >>> future = GeometricMoranda(rate=0.1, c=0.5).after(time=100, failures=3)
-        >>> print(future.mttf().round(4))
+        >>> round(float(future.mttf()), 4)
         80.0
 
     References:

@@ -39,7 +39,7 @@ class NHPP(GrowthModel):
         ...     half_time: Positive
         ...     def expected_failures(self, t):
         ...         return self.faults * t / (t + self.half_time)
-        >>> print(Hyperbolic(faults=10, half_time=100).intensity(100.0).round(4))
+        >>> round(float(Hyperbolic(faults=10, half_time=100).intensity(100.0)), 4)
         0.025
     """
 

@@ -51,7 +51,7 @@ class Lifetime(Model):
         ...     scale: Positive
         ...     def cumulative_hazard(self, t):
         ...         return (t / self.scale) ** 2
-        >>> print(Rayleigh(scale=200).hazard(100.0).round(4))
+        >>> round(float(Rayleigh(scale=200).hazard(100.0)), 4)
         0.005
     """
 
@@ -82,7 +82,7 @@ class Lifetime(Model):
         Examples:
             >>> import jax; jax.config.update("jax_enable_x64", True)
             >>> from jaxrel.lifetimes import Weibull
-            >>> print(Weibull(scale=200, shape=2).cumulative_hazard(100.0).round(4))
+            >>> round(float(Weibull(scale=200, shape=2).cumulative_hazard(100.0)), 4)
             0.25
         """
         return self._cumulative_hazard(t)
@@ -97,7 +97,7 @@ class Lifetime(Model):
         Examples:
             >>> import jax; jax.config.update("jax_enable_x64", True)
             >>> from jaxrel.lifetimes import Weibull
-            >>> print(Weibull(scale=200, shape=2).reliability(100.0).round(4))
+            >>> round(float(Weibull(scale=200, shape=2).reliability(100.0)), 4)
             0.7788
         """
         return jnp.exp(-self._cumulative_hazard(t))
@@ -112,7 +112,7 @@ class Lifetime(Model):
         Examples:
             >>> import jax; jax.config.update("jax_enable_x64", True)
             >>> from jaxrel.lifetimes import Weibull
-            >>> print(Weibull(scale=200, shape=2).unreliability(100.0).round(4))
+            >>> round(float(Weibull(scale=200, shape=2).unreliability(100.0)), 4)
             0.2212
         """
         return one_minus_exp(self._cumulative_hazard(t))
@@ -127,7 +127,7 @@ class Lifetime(Model):
         Examples:
             >>> import jax; jax.config.update("jax_enable_x64", True)
             >>> from jaxrel.lifetimes import Weibull
-            >>> print(Weibull(scale=200, shape=2).hazard(100.0).round(4))
+            >>> round(float(Weibull(scale=200, shape=2).hazard(100.0)), 4)
             0.005
         """
         return self._hazard(t)
@@ -142,7 +142,7 @@ class Lifetime(Model):
         Examples:
             >>> import jax; jax.config.update("jax_enable_x64", True)
             >>> from jaxrel.lifetimes import Weibull
-            >>> print(Weibull(scale=200, shape=2).density(100.0).round(4))
+            >>> round(float(Weibull(scale=200, shape=2).density(100.0)), 4)
             0.0039
         """
         survival = jnp.exp(-self._cumulative_hazard(t))
@@ -161,7 +161,7 @@ class Lifetime(Model):
         Examples:
             >>> import jax; jax.config.update("jax_enable_x64", True)
             >>> from jaxrel.lifetimes import Weibull
-            >>> print(Weibull(scale=200, shape=2).quantile(0.1).round(4))
+            >>> round(float(Weibull(scale=200, shape=2).quantile(0.1)), 4)
             64.9186
         """
         remedy = "a probability must lie between 0 and 1."
@@ -176,7 +176,7 @@ class Lifetime(Model):
         Examples:
             >>> import jax; jax.config.update("jax_enable_x64", True)
             >>> from jaxrel.lifetimes import Weibull
-            >>> print(Weibull(scale=200, shape=2).mttf().round(4))
+            >>> round(float(Weibull(scale=200, shape=2).mttf()), 4)
             177.2454
         """
         return _mttf(self)
@@ -210,7 +210,7 @@ class Lifetime(Model):
             >>> import jax; jax.config.update("jax_enable_x64", True)
             >>> from jaxrel.lifetimes import Exponential, LifetimeData
             >>> data = LifetimeData([50, 150], censored=[200])
-            >>> print(Exponential(rate=0.01).log_likelihood(data).round(4))
+            >>> round(float(Exponential(rate=0.01).log_likelihood(data)), 4)
             -13.2103
         """
         self._check_data(data)

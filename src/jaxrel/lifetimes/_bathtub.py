@@ -28,7 +28,7 @@ class AdditiveWeibull(Family):
     Examples:
         >>> import jax; jax.config.update("jax_enable_x64", True)
         >>> from jaxrel.lifetimes import AdditiveWeibull
-        >>> print(AdditiveWeibull(rate=0.005, shape=2).reliability(100.0).round(4))
+        >>> round(float(AdditiveWeibull(rate=0.005, shape=2).reliability(100.0)), 4)
         0.384
     """
 
@@ -71,7 +71,7 @@ class ModifiedWeibull(Family):
     Examples:
         >>> import jax; jax.config.update("jax_enable_x64", True)
         >>> from jaxrel.lifetimes import ModifiedWeibull
-        >>> print(ModifiedWeibull(alpha=0.01, beta=0.5, rate=0.01).reliability(100.0).round(4))
+        >>> round(float(ModifiedWeibull(alpha=0.01, beta=0.5, rate=0.01).reliability(100.0)), 4)
         0.762
 
     References:

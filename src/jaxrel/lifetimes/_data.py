@@ -131,7 +131,7 @@ class LifetimeData(Pytree):
     def _groups(self) -> list[Group]:
         return [group for group in (self._failures, self._censored, self._intervals) if group]
 
-    def _time_scale(self) -> Array:
+    def _time_scale(self) -> Array | float:
         """The mean of the observed times, or 1 if they are all 0."""
         latest = ((g.counts, g.times.reshape(len(g.counts), -1)[:, -1]) for g in self._groups())
         mean = sum((counts * times).sum() for counts, times in latest) / self.n_observations

@@ -1,6 +1,7 @@
 """What the built-in families share: formulas in logarithms, and their limits at 0 and ∞."""
 
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -59,9 +60,9 @@ class Family(Lifetime):
         )
 
 
-def nan_if_invalid(model: Model) -> Array | float:
+def nan_if_invalid(model: Model) -> Array:
     """0, or NaN if any parameter is: a limit must not hide an invalid one."""
-    return 0 * sum(jax.tree.leaves(model))
+    return cast(Array, 0 * sum(jax.tree.leaves(model)))
 
 
 def power_limit(exponent: Array, at_zero: ArrayLike) -> Array:

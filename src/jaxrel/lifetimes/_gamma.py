@@ -30,7 +30,7 @@ class Exponential(Lifetime):
     Examples:
         >>> import jax; jax.config.update("jax_enable_x64", True)
         >>> from jaxrel.lifetimes import Exponential
-        >>> print(Exponential(rate=0.01).reliability(100.0).round(4))
+        >>> round(float(Exponential(rate=0.01).reliability(100.0)), 4)
         0.3679
     """
 
@@ -80,7 +80,7 @@ class Gamma(Family):
     Examples:
         >>> import jax; jax.config.update("jax_enable_x64", True)
         >>> from jaxrel.lifetimes import Gamma
-        >>> print(Gamma(shape=2, rate=0.01).mttf().round(4))
+        >>> round(float(Gamma(shape=2, rate=0.01).mttf()), 4)
         200.0
     """
 
@@ -133,7 +133,7 @@ class Lomax(Lifetime):
     Examples:
         >>> import jax; jax.config.update("jax_enable_x64", True)
         >>> from jaxrel.lifetimes import Lomax
-        >>> print(Lomax(scale=100, shape=2).reliability(100.0).round(4))
+        >>> round(float(Lomax(scale=100, shape=2).reliability(100.0)), 4)
         0.25
     """
 

@@ -80,7 +80,7 @@ class Weibull(_ScaleShape):
     Examples:
         >>> import jax; jax.config.update("jax_enable_x64", True)
         >>> from jaxrel.lifetimes import Weibull
-        >>> print(Weibull(scale=200, shape=2).reliability(100.0).round(4))
+        >>> round(float(Weibull(scale=200, shape=2).reliability(100.0)), 4)
         0.7788
     """
 
@@ -111,7 +111,7 @@ class LogLogistic(_ScaleShape):
     Examples:
         >>> import jax; jax.config.update("jax_enable_x64", True)
         >>> from jaxrel.lifetimes import LogLogistic
-        >>> print(LogLogistic(scale=200, shape=2).reliability(100.0).round(4))
+        >>> round(float(LogLogistic(scale=200, shape=2).reliability(100.0)), 4)
         0.8
     """
 
@@ -142,7 +142,7 @@ class LogNormal(_MuSigma):
     Examples:
         >>> import jax; jax.config.update("jax_enable_x64", True)
         >>> from jaxrel.lifetimes import LogNormal
-        >>> print(LogNormal(mu=5, sigma=1).reliability(100.0).round(4))
+        >>> round(float(LogNormal(mu=5, sigma=1).reliability(100.0)), 4)
         0.6535
     """
 
@@ -177,7 +177,7 @@ class LogGumbel(_MuSigma):
     Examples:
         >>> import jax; jax.config.update("jax_enable_x64", True)
         >>> from jaxrel.lifetimes import LogGumbel
-        >>> print(LogGumbel(mu=5, sigma=1).reliability(100.0).round(4))
+        >>> round(float(LogGumbel(mu=5, sigma=1).reliability(100.0)), 4)
         0.7733
     """
 

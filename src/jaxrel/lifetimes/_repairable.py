@@ -20,8 +20,8 @@ class Repairable(Pytree):
         >>> import jax; jax.config.update("jax_enable_x64", True)
         >>> from jaxrel.lifetimes import Exponential, Repairable
         >>> unit = Repairable(Exponential(rate=1 / 98), repair=Exponential(rate=1 / 2))
-        >>> print(unit.mtbf().round(4), unit.long_run_availability().round(4))
-        100.0 0.98
+        >>> round(float(unit.mtbf()), 4), round(float(unit.long_run_availability()), 4)
+        (100.0, 0.98)
     """
 
     lifetime: Lifetime

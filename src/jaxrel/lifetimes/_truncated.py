@@ -65,7 +65,7 @@ class TruncatedNormal(_Truncated):
     Examples:
         >>> import jax; jax.config.update("jax_enable_x64", True)
         >>> from jaxrel.lifetimes import TruncatedNormal
-        >>> print(TruncatedNormal(location=150, scale=50).reliability(100.0).round(4))
+        >>> round(float(TruncatedNormal(location=150, scale=50).reliability(100.0)), 4)
         0.8425
     """
 
@@ -90,7 +90,7 @@ class TruncatedLogistic(_Truncated):
     Examples:
         >>> import jax; jax.config.update("jax_enable_x64", True)
         >>> from jaxrel.lifetimes import TruncatedLogistic
-        >>> print(TruncatedLogistic(location=150, scale=50).reliability(100.0).round(4))
+        >>> round(float(TruncatedLogistic(location=150, scale=50).reliability(100.0)), 4)
         0.7675
     """
 
@@ -111,7 +111,7 @@ class TruncatedGumbel(_Truncated):
     Examples:
         >>> import jax; jax.config.update("jax_enable_x64", True)
         >>> from jaxrel.lifetimes import TruncatedGumbel
-        >>> print(TruncatedGumbel(location=150, scale=50).reliability(100.0).round(4))
+        >>> round(float(TruncatedGumbel(location=150, scale=50).reliability(100.0)), 4)
         0.934
     """
 
@@ -134,7 +134,7 @@ class Gompertz(_Truncated):
     Examples:
         >>> import jax; jax.config.update("jax_enable_x64", True)
         >>> from jaxrel.lifetimes import Gompertz
-        >>> print(Gompertz(location=150, scale=50).reliability(100.0).round(4))
+        >>> round(float(Gompertz(location=150, scale=50).reliability(100.0)), 4)
         0.7275
     """
 
