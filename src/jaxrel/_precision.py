@@ -3,7 +3,6 @@
 import warnings
 from inspect import currentframe
 from pathlib import Path
-from types import FrameType
 
 import jax
 import jax.numpy as jnp
@@ -26,11 +25,10 @@ def real_dtype() -> np.dtype:
     dtype = np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
     if dtype != np.float64 and not _warned:
         _warned = True
-        warnings.warn(
+        warn(
             "JAX is in float32, where 1 - 1e-9 rounds to 1 and results keep about four digits. "
             f"For full accuracy, run {ENABLE_FLOAT64} at the start of your program.",
             PrecisionWarning,
-            stacklevel=_frames_in_package(currentframe()) + 1,
         )
     return dtype
 
@@ -54,8 +52,9 @@ def require_float64(task: str) -> None:
         )
 
 
-def _frames_in_package(frame: FrameType | None) -> int:
-    package, count = Path(__file__).parent, 0
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line that called into this package."""
+    package, frame, level = Path(__file__).parent, currentframe(), 1
     while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
-        frame, count = frame.f_back, count + 1
-    return count
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -5,12 +5,11 @@ import jax.numpy as jnp
 import mpmath
 import numpy as np
 
-from jaxrel._numerics.sparse import checkpoints
-from jaxrel._numerics.sparse import uniformization as poisson
+from jaxrel._numerics.sparse import checkpoints, uniformization
 
 
 def test_poisson_weights_for_any_mean():
-    solve = jax.jit(poisson.probability)
+    solve = jax.jit(uniformization.poisson_probability)
     for mean in (1e-9, 0.3, 14.0, 700.5, 1e5, 1e9):
         counts = np.floor(np.maximum(mean + np.linspace(-20, 20, 41) * max(mean, 1) ** 0.5, 0))
         with mpmath.workdps(50):

@@ -4,13 +4,13 @@ There is one parser for each file: transitions (.tra), labels (.lab) and state r
 """
 
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import PurePath
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxrel._precision import warn
 from jaxrel._types import Numbers
 from jaxrel.io._text import Source, decode, load, one_source
 from jaxrel.io._tokens import Tokens
@@ -145,10 +145,9 @@ def _warn_of_probabilities(name: str, transitions: _Transitions) -> None:
         return
     totals = np.bincount(sources, transitions.rates, transitions.size)
     if np.allclose(totals, 1, rtol=0, atol=1e-5):
-        warnings.warn(
+        warn(
             f"The values of every state in {name} sum to 1, as in a discrete-time chain, and are "
             "read as rates. If they are rates, start the file with '# Transitions (CTMC)'.",
-            stacklevel=3,
         )
 
 

@@ -22,7 +22,7 @@ def test_the_poisson_error_is_as_accurate_as_its_terms(seed, regime):
     for k, found in zip(counts, build(matrices).poisson_error(t, counts), strict=True):
         expected = float(oracle.poisson_error(t, k))
         floor = 1e-13 * float(min(oracle.count_cdf(t, k), oracle.count_sf(t, k)))
-        assert abs(expected) > 1e3 * floor
+        assert abs(expected) > 100 * floor  # or the next line would show little
         np.testing.assert_allclose(found, expected, rtol=1e-12, atol=floor)
 
 

@@ -16,7 +16,7 @@ _STEP_INWARDS = 1e-3
 """The step by which a profile interval leaves a boundary."""
 
 
-def arrays(u: Array, unit: Array) -> tuple[Array, Array, Array]:
+def arrays(u: Array, unit: Array | float) -> tuple[Array, Array, Array]:
     """The rates, the continuations and their complements."""
     log_mean, ratios, angles = _parts(u)
     onward, slowness = jnp.cos(angles) ** 2, jnp.exp(_earlier(ratios, 0).sum(1))
@@ -24,7 +24,7 @@ def arrays(u: Array, unit: Array) -> tuple[Array, Array, Array]:
     return mean / (slowness * jnp.exp(log_mean) * unit), onward, jnp.sin(angles) ** 2
 
 
-def parameters(u: Array, unit: Array) -> tuple[Array, Array]:
+def parameters(u: Array, unit: Array | float) -> tuple[Array, Array]:
     """The rates and the continuations, with those on a boundary exactly there."""
     log_mean, ratios, angles = _parts(u)
     ratios = jnp.where(abs(ratios) < _ON_BOUNDARY, 0, ratios)

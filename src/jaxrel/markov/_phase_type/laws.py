@@ -275,14 +275,6 @@ class PhaseType(Lifetime):
         """The number of phases."""
         return self.exits.shape[-1]
 
-    def mean(self) -> Array:
-        """E[T] = start · (−G)⁻¹ · 1, by GTH elimination. The same as `mttf`.
-
-        Returns:
-            One number, in units of time.
-        """
-        return _moments(self)[0]
-
     def variance(self) -> Array:
         """Var[T] = 2 · start · G⁻² · 1 − E[T]².
 
