@@ -2,14 +2,16 @@
 
 import dataclasses
 from collections.abc import Iterable
-from typing import Any, Self, dataclass_transform
+from typing import Self, dataclass_transform
 
 import jax
 
+from jaxrel._types import PyTree
 
-def static(**options: Any) -> Any:
+
+def static() -> PyTree:
     """A field that is structure, not a number: hashable, and fixed under `jit` and `grad`."""
-    return dataclasses.field(metadata={"static": True}, **options)
+    return dataclasses.field(metadata={"static": True})
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
@@ -32,30 +34,32 @@ class Pytree:
         mapped = [field.name for field in fields if field.name not in fixed]
         keys = [jax.tree_util.GetAttrKey(name) for name in mapped]
 
-        def flatten(tree: Pytree) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten(tree: Pytree) -> tuple[list[object], tuple[object, ...]]:
             values = vars(tree)
             return [values[name] for name in mapped], tuple(values[name] for name in fixed)
 
-        def flatten_with_keys(tree: Pytree) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        def flatten_with_keys(
+            tree: Pytree,
+        ) -> tuple[list[tuple[PyTree, object]], tuple[object, ...]]:
             leaves, structure = flatten(tree)
             return list(zip(keys, leaves, strict=True)), structure
 
-        def unflatten(structure: tuple[Any, ...], leaves: Iterable[Any]) -> Pytree:
+        def unflatten(structure: tuple[object, ...], leaves: Iterable[object]) -> Pytree:
             return cls._unchecked(**dict(zip(fixed + mapped, (*structure, *leaves), strict=True)))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
     @classmethod
-    def _unchecked(cls, **fields: Any) -> Self:
+    def _unchecked(cls, **fields: object) -> Self:
         """An instance with exactly these fields."""
         instance = object.__new__(cls)
         instance._set(**fields)
         return instance
 
-    def _set(self, **fields: Any) -> None:
+    def _set(self, **fields: object) -> None:
         """Fill fields while the instance is being built."""
         vars(self).update(fields)
 
-    def _with(self, **fields: Any) -> Self:
+    def _with(self, **fields: object) -> Self:
         """A copy with some fields changed, unchecked."""
         return self._unchecked(**{**vars(self), **fields})

@@ -158,8 +158,8 @@ def with_implicit_derivative(
     """`root`, with derivatives of every order: dx = −(∂F/∂p · dp) / (∂F/∂x) for F = `residual`.
 
     F is elementwise in x, and closes over nothing traced. Find the root under `stop_gradient`.
-    Where it is `absent`, give any point at which F is smooth: its derivatives are then 0. For a
-    single root, `reverse` takes all the slopes of F in one reverse pass.
+    Where it is `absent`, give any point at which F is smooth: its derivatives are then 0. If
+    every parameter begins with the axes of `root`, `reverse` takes all slopes in one reverse pass.
     """
     return root
 
@@ -171,10 +171,16 @@ def _implicit_jvp(
     (parameters, root, absent), changes = primals, tangents[0]
     root = with_implicit_derivative(residual, parameters, root, absent, reverse)
     if reverse:
-        slopes, rise = jax.grad(residual, (0, 1))(parameters, root)
-        terms = jax.tree.map(lambda s, d: (jnp.where(absent, 0, s) * d).sum(), slopes, changes)
-        shift = jnp.stack(jax.tree.leaves(terms)).sum()
-    else:
-        shift = jax.jvp(lambda p: residual(p, root), (parameters,), (changes,))[1]
-        rise = slope(functools.partial(residual, parameters), root)
+        slopes, rise = jax.grad(lambda p, x: residual(p, x).sum(), (0, 1))(parameters, root)
+        absent |= (root == 0) & (rise == 0)
+        scale = jnp.where(absent, 0, -1) / jnp.where(absent, 1, rise)
+
+        def term(slope: Array, change: Array) -> Array:
+            own = tuple(range(root.ndim, slope.ndim))
+            dead, factor = jnp.expand_dims(absent, own), jnp.expand_dims(scale, own)
+            return (jnp.where(dead, 0, slope) * factor * change).sum(own)
+
+        return root, jax.tree.reduce(jnp.add, jax.tree.map(term, slopes, changes))
+    shift = jax.jvp(lambda p: residual(p, root), (parameters,), (changes,))[1]
+    rise = slope(functools.partial(residual, parameters), root)
     return root, -shift * jnp.where(absent, 0, 1 / jnp.where(absent, 1, rise))

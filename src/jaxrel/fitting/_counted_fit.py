@@ -138,7 +138,7 @@ class CountedFit(Fit):
         return ", ".join(names[:6]) + f" and {len(names) - 6} more" * (len(names) > 6)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@jax.jit(static_argnums=(2, 3))
 @jax.value_and_grad
 def _value_and_gradient(values: Array, entry: Array, build: Build, measure: Measure) -> Array:
     return jnp.asarray(measure(build(values)), float).ravel()[entry]

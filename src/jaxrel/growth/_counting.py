@@ -14,14 +14,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrel._checks import (
-    checked,
-    is_rate,
-    is_traced,
-    nan_unless,
-    require,
-    require_shape,
-)
+from jaxrel._checks import checked, is_rate, is_traced, nan_unless, require, require_shape
 from jaxrel._numerics import capacity_for
 from jaxrel._pytree import static
 from jaxrel._types import Numbers

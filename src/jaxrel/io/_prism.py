@@ -147,7 +147,7 @@ def _warn_of_probabilities(name: str, transitions: _Transitions) -> None:
     if np.allclose(totals, 1, rtol=0, atol=1e-5):
         warn(
             f"The values of every state in {name} sum to 1, as in a discrete-time chain, and are "
-            "read as rates. If they are rates, start the file with '# Transitions (CTMC)'.",
+            "read as rates. If they are rates, start the file with '# Transitions (CTMC)'."
         )
 
 

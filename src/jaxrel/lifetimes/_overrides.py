@@ -43,7 +43,7 @@ def warn_of_overrides(cls: type, names: Iterable[str], remedy: str) -> None:
     if found := [name for name in names if any(name in body for body in new)]:
         warn(
             f"{cls.__name__} overrides {found[0]}, but other measures keep its parent's law. "
-            f"To change them all, subclass {remedy}(t).",
+            f"To change them all, subclass {remedy}(t)."
         )
 
 

@@ -15,23 +15,8 @@ from jaxrel._numerics.expm import share
 from jaxrel._precision import with_real_leaves
 from jaxrel._pytree import Pytree, static
 from jaxrel._types import PyTree
-from jaxrel.markov._base import (
-    Key,
-    Name,
-    all_true,
-    as_mapping,
-    as_number,
-    as_pair,
-    assemble,
-    has_way_out,
-    is_name,
-    listed,
-    named_distribution,
-    named_vector,
-    require_dense,
-    require_single,
-    require_way_out,
-)
+from jaxrel.markov import _base
+from jaxrel.markov._base import Key, Name
 
 
 class CheungModel(Pytree):
@@ -85,26 +70,28 @@ class CheungModel(Pytree):
     ) -> None:
         if (reliabilities is None) == (unreliabilities is None):
             raise TypeError("CheungModel takes either reliabilities= or unreliabilities=.")
-        transfers = as_mapping(transfers, "transfers", '{("A", "B"): 1.0}')
-        first = named_distribution(start, "start")
-        ends = [name for key in transfers for name in as_pair(key, "transfers")]
+        transfers = _base.as_mapping(transfers, "transfers", '{("A", "B"): 1.0}')
+        first = _base.named_distribution(start, "start")
+        ends = [name for key in transfers for name in _base.as_pair(key, "transfers")]
         names = tuple(dict.fromkeys(ends or first))
         index: dict[Hashable, int] = {name: i for i, name in enumerate(names)}
-        require_dense(len(names), 1, "a CheungModel")
+        _base.require_dense(len(names), 1, "a CheungModel")
 
         def vector(values: PyTree, argument: str, default: float = 0.0) -> Array:
-            given = dict.fromkeys(names, default) | dict(as_mapping(values, argument, '{"A": 0.9}'))
-            array = named_vector(given, index, argument, "component")
+            given = dict.fromkeys(names, default) | dict(
+                _base.as_mapping(values, argument, '{"A": 0.9}')
+            )
+            array = _base.named_vector(given, index, argument, "component")
             _checks.require_probabilities(array, lambda i: f"{argument}[{names[i]!r}]")
             return array
 
         entries = [
-            ((index[key[0]], index[key[1]]), as_number(value, f"transfers[{key!r}]"))
+            ((index[key[0]], index[key[1]]), _base.as_number(value, f"transfers[{key!r}]"))
             for key, value in transfers.items()
         ]
-        matrix = assemble((len(names),) * 2, entries)
+        matrix = _base.assemble((len(names),) * 2, entries)
         _checks.require_probabilities(matrix, lambda i, j: f"transfers[{names[i], names[j]}]")
-        last = vector({end: 1.0} if is_name(end) else end, "end")
+        last = vector({end: 1.0} if _base.is_name(end) else end, "end")
         _require_runs_end(matrix, last, names)
         by_success = reliabilities is not None
         self._set(
@@ -122,7 +109,7 @@ class CheungModel(Pytree):
         Returns:
             A scalar.
         """
-        require_single(self)
+        _base.require_single(self)
         return _outcome(self, 0)
 
     def unreliability(self) -> Array:
@@ -131,7 +118,7 @@ class CheungModel(Pytree):
         Returns:
             A scalar, to full relative accuracy.
         """
-        require_single(self)
+        _base.require_single(self)
         return _outcome(self, 1)
 
     def expected_visits(self, *, until_failure: bool = False) -> dict[Name, Array]:
@@ -142,11 +129,11 @@ class CheungModel(Pytree):
         Returns:
             A scalar for each component, by name.
         """
-        require_single(self)
+        _base.require_single(self)
         return dict(zip(self.components, _visits(self, until_failure), strict=True))
 
     def __repr__(self) -> str:
-        return f"CheungModel(components={listed(self.components)})"
+        return f"CheungModel(components={_base.listed(self.components)})"
 
     def _repr_html_(self) -> str | None:
         given = {"reliability": self.reliabilities, "unreliability": self.unreliabilities}
@@ -164,7 +151,7 @@ def _require_runs_end(transfers: Array, end: Array, names: tuple[Name, ...]) -> 
         "its transfers and its entry in end must sum to 1.",
     )
     remedy = "give it a path to a component in end."
-    require_way_out(transfers, end, lambda i: f"A run in {names[i]!r}", remedy)
+    _base.require_way_out(transfers, end, lambda i: f"A run in {names[i]!r}", remedy)
 
 
 def _run(model: CheungModel, stop_at_failure: bool) -> tuple[Array, Array]:
@@ -176,11 +163,11 @@ def _run(model: CheungModel, stop_at_failure: bool) -> tuple[Array, Array]:
     given: PyTree = model.unreliabilities if model.reliabilities is None else model.reliabilities
     works, fails = (1 - given, given) if model.reliabilities is None else (given, 1 - given)
     totals = model.transfers.sum(1) + model.end
-    ok = all_true(
+    ok = _base.all_true(
         *(array >= 0 for array in (model.transfers, model.end, works, fails)),
         _checks.is_one(totals),
         _checks.is_distribution(model.start),
-        has_way_out(model.transfers, model.end),
+        _base.has_way_out(model.transfers, model.end),
     )
     if not stop_at_failure:
         works, fails = 1 + 0 * works, 0 * fails

@@ -5,10 +5,8 @@ it passes the quantile, and the reverse pass takes every square that stays short
 derivative follows from the implicit function theorem.
 """
 
-import functools
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -26,6 +24,7 @@ from jaxrel._numerics.expm.toeplitz import (
     state_columns,
 )
 from jaxrel._numerics.kernel import Arrays, points_of, solve
+from jaxrel._numerics.roots import with_implicit_derivative
 
 
 class _Search(DenseKernel):
@@ -118,23 +117,14 @@ def first_passage_quantiles(toeplitz: BlockToeplitz, inputs: Arrays, targets: Ar
     """
     points = points_of(inputs, targets[:, None])
     search = _Search(toeplitz, CountProbabilities(("<=",), (toeplitz.terms - 1,)))
-    return (_differentiable if is_traced(points) else solve)(search, points)[:, 0]
+    if not is_traced(points):
+        return solve(search, points)[:, 0]
 
+    def excess(points: Array, times: Array) -> Array:
+        there = jnp.concatenate([points[:, :-1], times[:, None]], 1)
+        return solve(AtOneTime(toeplitz, search.readout), there)[:, 0] - points[:, -1]
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _differentiable(search: _Search, points: Array) -> Array:
-    return solve(search, points)
-
-
-@_differentiable.defjvp
-def _implicit_jvp(search: _Search, primals: Arrays, tangents: Arrays) -> tuple[Array, Array]:
-    (points,), (changes,) = primals, tangents
-    time = _differentiable(search, points)
-    never = jnp.isinf(time)
-    there = jnp.concatenate([points[:, :-1], jnp.where(never, 0, time), jnp.ones_like(time)], 1)
-    slopes = solve(AtOneTime(search.toeplitz, search.readout), there, gradient=True)
-    by_inputs, by_time = slopes[:, :-2], slopes[:, -2:-1]
-    flat = never | ((time == 0) & (by_time == 0))
-    scale = jnp.where(flat, 0, 1) / jnp.where(flat, 1, by_time)
-    slopes = jnp.concatenate([-scale * by_inputs, scale], 1)
-    return time, (slopes * changes).sum(1, keepdims=True)
+    times = solve(search, lax.stop_gradient(points))[:, 0]
+    never = jnp.isinf(times)
+    times = with_implicit_derivative(excess, points, jnp.where(never, 0, times), never, True)
+    return jnp.where(never, jnp.inf, times)

@@ -1,6 +1,7 @@
 """Where a chain is at a time, and has been up to it, on either engine."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from jax import Array
@@ -21,58 +22,41 @@ class Generator(NamedTuple):
     route: Route
     constant_times: bool  # whether no derivative is taken in them
 
-    def _dense(
-        self, readout: Readout, column: Array | None, own: tuple[Array, ...], times: Array
-    ) -> Array:
-        column = arrays_for(self.start).zeros_like(self.start) if column is None else column
-        inputs = (self.matrix(), column, self.start, *own)
-        exponential = BlockToeplitz(len(self.start), 1, counts=False)
-        return transient(exponential, readout, inputs, times, self.constant_times)
+    def _dense(self, times: Array, readout: Readout, integrand: Array | None, *own: Array) -> Array:
+        column = arrays_for(self.start).zeros_like(self.start) if integrand is None else integrand
+        toeplitz = BlockToeplitz(len(self.start), 1, counts=False)
+        inputs = self.matrix(), column, self.start, *own
+        return transient(toeplitz, readout, inputs, times, self.constant_times)
 
-    def _sparse(
-        self, times: Array, steps: int, weights: Array | None = None, integrate: bool = False
-    ) -> Array:
+    def _sparse(self, times: Array, weights: Array | None, integrate: bool, steps: int) -> Array:
         chain = *self.entries(), self.start
         return observe(*chain, times, weights=weights, integrate=integrate, max_steps=steps)
 
-    def _run(
-        self, times: Array, dense: Callable[[], Array], sparse: Callable[[int], Array]
-    ) -> Array:
-        return self.route.run(times, self.uniformization_rate, dense, sparse)
-
     def distribution(self, times: Array) -> Array:
-        return self._run(
-            times,
-            lambda: self._dense(Entries(0, len(self.start)), None, (), times),
-            lambda steps: _normalised(self._sparse(times, steps)),
-        )
+        def sparse(steps: int) -> Array:
+            masses = self._sparse(times, None, False, steps)
+            return masses / masses.sum(-1, keepdims=True)
+
+        dense = partial(self._dense, times, Entries(0, len(self.start)), None)
+        return self.route.run(times, self.uniformization_rate, dense, sparse)
 
     def probability(self, states: Array, times: Array) -> Array:
         def sparse(steps: int) -> Array:
-            both = self._sparse(times, steps, arrays_for(states).stack([states, 1 - states]))
+            both = self._sparse(times, arrays_for(states).stack([states, 1 - states]), False, steps)
             return expm.share(both[..., :1], both[..., 1:])
 
-        readout = Mean(len(states), indicator=True)
-        return self._run(
-            times,
-            lambda: self._dense(readout, None, (states,), times),
-            sparse,
-        )[..., 0]
+        dense = partial(self._dense, times, Mean(len(states), indicator=True), None, states)
+        return self.route.run(times, self.uniformization_rate, dense, sparse)[..., 0]
 
     def mean(self, rewards: Array, times: Array) -> Array:
-        return self._run(
-            times,
-            lambda: self._dense(Mean(len(rewards)), None, (rewards,), times),
-            lambda steps: self._sparse(times, steps, rewards[None]),
-        )[..., 0]
+        dense = partial(self._dense, times, Mean(len(rewards)), None, rewards)
+        sparse = partial(self._sparse, times, rewards[None], False)
+        return self.route.run(times, self.uniformization_rate, dense, sparse)[..., 0]
 
     def integral(self, rewards: Array, times: Array) -> Array:
-        size = len(rewards)
-        return self._run(
-            times,
-            lambda: self._dense(Entries(size, size + 1), rewards, (), times),
-            lambda steps: self._sparse(times, steps, rewards[None], integrate=True),
-        )[..., 0]
+        dense = partial(self._dense, times, Entries(len(rewards), len(rewards) + 1), rewards)
+        sparse = partial(self._sparse, times, rewards[None], True)
+        return self.route.run(times, self.uniformization_rate, dense, sparse)[..., 0]
 
     def times_in_states(self, times: Array) -> Array:
         xp, size, flat = arrays_for(self.start, times), len(self.start), times.reshape(-1, 1)
@@ -85,12 +69,5 @@ class Generator(NamedTuple):
             slopes = solve(total, points, gradient=True)
             return slopes[:, size**2 : size**2 + size].reshape(*times.shape, size)
 
-        return self._run(
-            times,
-            dense,
-            lambda steps: self._sparse(times, steps, integrate=True),
-        )
-
-
-def _normalised(distributions: Array) -> Array:
-    return distributions / distributions.sum(-1, keepdims=True)
+        sparse = partial(self._sparse, times, None, True)
+        return self.route.run(times, self.uniformization_rate, dense, sparse)

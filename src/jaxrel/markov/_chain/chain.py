@@ -15,18 +15,8 @@ from jaxrel._numerics import arrays_for
 from jaxrel._numerics.sparse import Classes, Pattern
 from jaxrel._pytree import Pytree, static
 from jaxrel._types import AnyArray, Numbers
-from jaxrel.markov._base import (
-    MAX_DENSE_STATES,
-    Engine,
-    Key,
-    as_times,
-    fits_dense,
-    listed,
-    possible_entries,
-    require_dense,
-    require_single,
-    require_sparse,
-)
+from jaxrel.markov import _base
+from jaxrel.markov._base import Engine, Key
 from jaxrel.markov._chain import inputs, solvers
 from jaxrel.markov._chain.inputs import Rates, StateValues, Transitions
 from jaxrel.markov._chain.state_space import States, StateSpace
@@ -337,8 +327,8 @@ class Chain(Pytree):
         return inputs.reward_vector(reward, self._space, "reward")
 
     def _over_time(self, measure: str, weights: AnyArray, t: Numbers) -> Array:
-        require_single(self)
-        times, pattern = as_times(t), self._pattern
+        _base.require_single(self)
+        times, pattern = _base.as_times(t), self._pattern
         route = self._engine.route(pattern.size, 1, lambda: len(pattern.sources))
         arrays = self.rates, self.start, cast(Array, weights), times
         result = solvers.over_time(measure, pattern, route, not is_traced(times), *arrays)
@@ -359,32 +349,34 @@ class Chain(Pytree):
         self, solve: Callable[..., Array], weights: AnyArray, moving: np.ndarray | bool
     ) -> Array:
         """A measure without a time. `moving` marks the transitions that can happen."""
-        require_single(self)
+        _base.require_single(self)
         pattern, engine = self._pattern, self._engine.name
         arrays = self.rates, self.start, weights
         if engine == "dense" or (engine == "auto" and pattern.size <= _ELIMINATED_STATES):
-            require_dense(pattern.size, 1, "the dense engine")
+            _base.require_dense(pattern.size, 1, "the dense engine")
             return solve(pattern, None, *arrays)
-        result = solve(pattern, Classes(pattern, possible_entries(self.rates) & moving), *arrays)
+        result = solve(
+            pattern, Classes(pattern, _base.possible_entries(self.rates) & moving), *arrays
+        )
         if is_traced(result) or not np.isnan(result).any():
             return result
         # A chain that was rebuilt as a pytree has skipped these checks.
         inputs.rate_vector(self.rates, pattern)
         _checks.require_distribution(np.asarray(self.start), "start")
-        if engine == "auto" and fits_dense(pattern.size):
+        if engine == "auto" and _base.fits_dense(pattern.size):
             return solve(pattern, None, *arrays)
         raise RuntimeError(
             "The iterative solver did not converge to a result it can vouch for. The chain mixes "
             "too slowly: it has groups of states that it only very rarely moves between, or a "
             'very long line of them. Use with_engine("dense"), which is exact up to '
-            f"{MAX_DENSE_STATES:,} states, or merge states."
+            f"{_base.MAX_DENSE_STATES:,} states, or merge states."
         )
 
     def __repr__(self) -> str:
         return (
             f"Chain({self.size:,} states, {len(self.sources):,} transitions, "
-            f"labels={listed(list(self.labels))}, "
-            f"rewards={listed(list(self.rewards))})"
+            f"labels={_base.listed(list(self.labels))}, "
+            f"rewards={_base.listed(list(self.rewards))})"
         )
 
     def _repr_html_(self) -> str | None:
@@ -405,7 +397,7 @@ def _composed(parts: Mapping[str, "Chain"]) -> dict[str, object]:
     """The fields of the product chain. Its generator is the Kronecker sum of the parts'."""
     sizes = [part.size for part in parts.values()]
     size = math.prod(sizes)
-    require_sparse(size, sum(len(p.sources) * size // p.size for p in parts.values()))
+    _base.require_sparse(size, sum(len(p.sources) * size // p.size for p in parts.values()))
     numbers = np.arange(size, dtype=np.int32)
     sources, targets, rates = [], [], []
     labels: dict[str, np.ndarray] = {}

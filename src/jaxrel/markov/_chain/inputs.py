@@ -12,20 +12,8 @@ from jaxrel import _checks
 from jaxrel._checks import as_real, is_traced
 from jaxrel._numerics.sparse import Pattern
 from jaxrel._types import Numbers
-from jaxrel.markov._base import (
-    Key,
-    as_number,
-    as_pair,
-    assemble,
-    is_name,
-    off_diagonal,
-    possible_entries,
-    require_diagonal,
-    require_sparse,
-    square_matrix,
-    state_names,
-    without_diagonal,
-)
+from jaxrel.markov import _base
+from jaxrel.markov._base import Key
 from jaxrel.markov._chain.state_space import StateSpace, unboxed
 
 Rates: TypeAlias = Mapping[tuple[Key, Key], ArrayLike] | Numbers | sparse.sparray | sparse.spmatrix
@@ -53,47 +41,47 @@ def named(transitions: Transitions, states: Iterable[Hashable] | None) -> Transi
     if states is None:
         return transitions
     size = transitions.pattern.size
-    return transitions._replace(names=state_names(states, size, "states"))
+    return transitions._replace(names=_base.state_names(states, size, "states"))
 
 
 def _from_names(
     rates: Mapping[tuple[Key, Key], ArrayLike], start: object, states: Iterable[Hashable] | None
 ) -> Transitions:
-    ends = [name for key in rates for name in as_pair(key, "rates")]
+    ends = [name for key in rates for name in _base.as_pair(key, "rates")]
     if states is None:
         starts = start if isinstance(start, Mapping) else [start]
         states = dict.fromkeys(ends or starts)
     states = list(states)
-    names = state_names(states, len(states), "states")
+    names = _base.state_names(states, len(states), "states")
     index = {name: i for i, name in enumerate(names)}
     for name in ends:
         _checks.require_known(name, index, "state", "rates")
-    values = [as_number(rate, f"rates[{key!r}]") for key, rate in rates.items()]
+    values = [_base.as_number(rate, f"rates[{key!r}]") for key, rate in rates.items()]
     for key, value in zip(rates, values, strict=True):
         _checks.require_rates(value, f"rates[{key!r}]")
     numbers = [index[name] for name in ends]
     pattern = Pattern(numbers[0::2], numbers[1::2], len(names))
-    return Transitions(pattern, assemble((len(values),), list(enumerate(values))), names)
+    return Transitions(pattern, _base.assemble((len(values),), list(enumerate(values))), names)
 
 
 def _from_dense(rates: object) -> Transitions:
-    matrix = without_diagonal(square_matrix(rates, "rates", "state"), "rates")
+    matrix = _base.without_diagonal(_base.square_matrix(rates, "rates", "state"), "rates")
     size = len(matrix)
-    present = possible_entries(matrix) | (size <= _KEEP_ZEROS)
-    sources, targets = np.nonzero(off_diagonal(present))
+    present = _base.possible_entries(matrix) | (size <= _KEEP_ZEROS)
+    sources, targets = np.nonzero(_base.off_diagonal(present))
     return from_indices(sources, targets, matrix[sources, targets], size)
 
 
 def _from_sparse(rates: sparse.sparray) -> Transitions:
     size = rates.shape[-1]
     _checks.require_shape(rates, (size, size), "rates", "a row and a column for each state")
-    require_sparse(size, rates.nnz)
+    _base.require_sparse(size, rates.nnz)
     matrix = sparse.coo_array(rates)
     moves = matrix.row != matrix.col
     sources, targets, values = matrix.row[moves], matrix.col[moves], matrix.data[moves]
     values = as_real(values, "rates")
     _checks.require_rates(values, lambda i: f"rates[{sources[i]}, {targets[i]}]")
-    require_diagonal(matrix.diagonal(), np.bincount(sources, values, size), "rates")
+    _base.require_diagonal(matrix.diagonal(), np.bincount(sources, values, size), "rates")
     return from_indices(sources, targets, values, size)
 
 
@@ -110,7 +98,7 @@ def from_indices(
     if size is None:
         size = 1 + int(max(sources.max(initial=0), targets.max(initial=0)))
     _checks.require(size >= 1, size, "size", "a chain needs a state.")
-    require_sparse(size, len(sources))
+    _base.require_sparse(size, len(sources))
     for name, array in (("sources", sources), ("targets", targets)):
         inside = (array >= 0) & (array < size)
         _checks.require(inside, array, name, f"states are numbered from 0 to {size - 1}.")
@@ -128,7 +116,7 @@ def rate_vector(rates: object, pattern: Pattern) -> Array:
 def start_vector(start: object, space: StateSpace) -> Array:
     """A state, a dict of probabilities by state, or a vector of them, as a vector."""
     start = start if is_traced(start) else unboxed(start)
-    if is_name(start) or space.find(start) is not None:
+    if _base.is_name(start) or space.find(start) is not None:
         start = {start: 1.0}
     vector = state_vector(start, space, "start", by_label=False)
     _checks.require_distribution(vector, "start", lambda i: f"start[{space.names[i]!r}]")
@@ -148,9 +136,9 @@ def state_vector(values: object, space: StateSpace, name: str, by_label: bool) -
         vector = as_real(values, name)
         _checks.require_shape(vector, (space.size,), name, "one number for each state")
         return vector
-    numbers = {key: as_number(value, f"{name}[{key!r}]") for key, value in values.items()}
+    numbers = {key: _base.as_number(value, f"{name}[{key!r}]") for key, value in values.items()}
     labels = [key for key in numbers if by_label and key in space.labels]
     kind = "label or state" if by_label else "state"
     entries = [(space.number(k, name, kind), v) for k, v in numbers.items() if k not in labels]
-    vector = assemble((space.size,), entries)
+    vector = _base.assemble((space.size,), entries)
     return sum((numbers[label] * space.labels[label] for label in labels), vector)

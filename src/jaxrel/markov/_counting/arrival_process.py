@@ -18,25 +18,8 @@ from jaxrel._numerics.sparse import Frozen
 from jaxrel._precision import with_real_leaves
 from jaxrel._pytree import static
 from jaxrel._types import Numbers
-from jaxrel.markov._base import (
-    Counts,
-    Engine,
-    Name,
-    all_true,
-    as_number,
-    as_times,
-    listed,
-    off_diagonal,
-    possible_entries,
-    require_countable,
-    require_dense,
-    require_single,
-    require_small,
-    square_matrix,
-    state_names,
-    valid_times,
-    without_diagonal,
-)
+from jaxrel.markov import _base
+from jaxrel.markov._base import Counts, Engine, Name
 from jaxrel.markov._counting import arrivals, history
 from jaxrel.markov._counting.arrivals import Arrivals, Asymptote, Method
 from jaxrel.markov._counting.process import CountingProcess, Quantity, Reward
@@ -66,7 +49,7 @@ class ArrivalProcess(CountingProcess):
 
     def _mission_time(self, levels: Array, counts: Counts) -> Array:
         _checks.require_probabilities(levels, "probability")
-        require_dense(len(self.states), counts.terms, "mission_time")
+        _base.require_dense(len(self.states), counts.terms, "mission_time")
         return self._solve(arrivals.mission_time, levels, options=(counts,))
 
     def _at_times(
@@ -74,7 +57,7 @@ class ArrivalProcess(CountingProcess):
     ) -> Result:
         """A measure over time, on the engine that suits."""
         size = len(self.states)
-        require_countable(size, terms)
+        _base.require_countable(size, terms)
         model = self._reduced_if_plain()
         support = functools.cache(lambda: Frozen(*map(np.flatnonzero, model._support())))
         route = self._engine.route(size, terms, lambda: sum(map(len, support().arrays)))
@@ -93,7 +76,7 @@ class ArrivalProcess(CountingProcess):
     def _densely_at_times(
         self, measure: Callable[..., Array], times: Array, terms: int = 1
     ) -> Array:
-        require_dense(len(self.states), terms, measure.__name__)
+        _base.require_dense(len(self.states), terms, measure.__name__)
         return _on_arrays(measure, (), self._reduced_if_plain(), times)
 
     def _solve(
@@ -115,7 +98,7 @@ class ArrivalProcess(CountingProcess):
 
     def _reduced_if_plain(self) -> Self | Arrivals:
         """NumPy reduces a concrete model sooner than XLA could compile the reduction."""
-        require_single(self)
+        _base.require_single(self)
         if not is_plain(self):
             return self
         with np.errstate(all="ignore"):
@@ -158,7 +141,7 @@ class ArrivalProcess(CountingProcess):
         Returns:
             Squared numbers of failures, of the shape of `t`.
         """
-        return self._densely_at_times(arrivals.count_variance, as_times(t), terms=3)
+        return self._densely_at_times(arrivals.count_variance, _base.as_times(t), terms=3)
 
     def long_run_distribution(self) -> Array:
         """The limiting distribution of the state, π = lim α · exp(tQ), by GTH elimination.
@@ -231,7 +214,7 @@ class ArrivalProcess(CountingProcess):
         Returns:
             A scalar; −∞ if the model cannot produce the data.
         """
-        require_small(len(self.states))
+        _base.require_small(len(self.states))
         return self._solve(history.log_likelihood, history.interarrival_times(data))
 
     def failure_process(self) -> "FailureProcess":
@@ -269,7 +252,7 @@ class ArrivalProcess(CountingProcess):
             Differences of probabilities, of the broadcast shape of `t` and `k`. They are positive
             where the approximation is optimistic.
         """
-        times = as_times(t)
+        times = _base.as_times(t)
         counts = Counts.of(k, "k", times, "t")
         (within, beyond), (poisson_within, poisson_beyond) = (
             m._at_times(
@@ -289,7 +272,9 @@ def _on_arrays(
     *arrays: object,
 ) -> Result:
     process = model if isinstance(model, Arrivals) else with_real_leaves(model)._arrivals()
-    return measure(process, *([] if times is None else [valid_times(times)]), *arrays, *options)
+    return measure(
+        process, *([] if times is None else [_base.valid_times(times)]), *arrays, *options
+    )
 
 
 class FailureProcess(ArrivalProcess):
@@ -332,9 +317,9 @@ class FailureProcess(ArrivalProcess):
         up: Numbers | None = None,
         states: Sequence[Name] | None = None,
     ) -> None:
-        transitions = square_matrix(transitions, "transitions", "state")
+        transitions = _base.square_matrix(transitions, "transitions", "state")
         size = len(transitions)
-        require_dense(size, 1, "a FailureProcess")
+        _base.require_dense(size, 1, "a FailureProcess")
         failures, start = as_real(failures, "failures"), as_real(start, "start")
         up = as_real(np.ones(size) if up is None else up, "up")
         _checks.require_shape(failures, (size, size), "failures", "the shape of transitions")
@@ -344,11 +329,11 @@ class FailureProcess(ArrivalProcess):
         _checks.require_distribution(start, "start")
         _checks.require((up == 0) | (up == 1), up, "up", "it must be True or False.")
         self._set(
-            transitions=without_diagonal(transitions, "transitions", failures.sum(1)),
+            transitions=_base.without_diagonal(transitions, "transitions", failures.sum(1)),
             failures=failures,
             start=start,
             up=up,
-            states=state_names(states, size, "states"),
+            states=_base.state_names(states, size, "states"),
             _engine=Engine(),
         )
 
@@ -359,7 +344,7 @@ class FailureProcess(ArrivalProcess):
         Returns:
             A process of one state.
         """
-        number = as_number(rate, "rate")
+        number = _base.as_number(rate, "rate")
         _checks.require_rates(number, "rate")
         return cls([[0.0]], number.reshape(1, 1), [1.0])
 
@@ -375,11 +360,11 @@ class FailureProcess(ArrivalProcess):
         Returns:
             A process of n states.
         """
-        transitions = square_matrix(transitions, "transitions", "state")
+        transitions = _base.square_matrix(transitions, "transitions", "state")
         rates = as_real(rates, "rates")
         _checks.require_shape(rates, transitions.shape[:1], "rates", "a rate for each state")
         _checks.require_rates(rates, "rates")
-        moves = without_diagonal(transitions, "transitions")
+        moves = _base.without_diagonal(transitions, "transitions")
         return cls(moves, arrays_for(rates).diag(rates), start)
 
     @classmethod
@@ -397,8 +382,8 @@ class FailureProcess(ArrivalProcess):
         return cls(gap.transitions, outer(gap.exits, gap.start / gap.start.sum()), gap.start)
 
     def _arrivals(self) -> Arrivals:
-        d0, total = off_diagonal(self.transitions), self.start.sum()
-        ok = all_true(
+        d0, total = _base.off_diagonal(self.transitions), self.start.sum()
+        ok = _base.all_true(
             _checks.is_rate(d0),
             _checks.is_rate(self.failures),
             _checks.is_distribution(self.start),
@@ -408,10 +393,10 @@ class FailureProcess(ArrivalProcess):
         return Arrivals(nan_unless(d0, ok), nan_unless(self.failures, ok), start, self.up)
 
     def _support(self) -> tuple[np.ndarray, np.ndarray]:
-        return possible_entries(self.transitions), possible_entries(self.failures)
+        return _base.possible_entries(self.transitions), _base.possible_entries(self.failures)
 
     def __repr__(self) -> str:
-        return f"FailureProcess(states={listed(self.states)})"
+        return f"FailureProcess(states={_base.listed(self.states)})"
 
     def _repr_html_(self) -> str | None:
         rates = {"transition_rate": self.transitions.sum(-1), "failure_rate": self.failures.sum(-1)}

@@ -9,12 +9,7 @@ from jax import Array, lax
 
 from jaxrel._checks import is_probability, is_traced, nan_unless
 from jaxrel._numerics import arrays_for, expm, gth, points_of, solve
-from jaxrel._numerics.expm import (
-    AtOneTime,
-    BlockToeplitz,
-    first_passage_quantiles,
-    share,
-)
+from jaxrel._numerics.expm import AtOneTime, BlockToeplitz, first_passage_quantiles, share
 from jaxrel._numerics.sparse import Frozen, Pattern, observe
 from jaxrel._types import Tree
 from jaxrel.markov._base import DENSE, Counts, Generator, Route, off_diagonal, possible_entries

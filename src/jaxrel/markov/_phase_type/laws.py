@@ -19,18 +19,7 @@ from jaxrel._precision import real_dtype
 from jaxrel._types import AnyArray, Numbers
 from jaxrel.fitting import Parameterization, Positive, Probability, brief
 from jaxrel.lifetimes import Lifetime, LifetimeData
-from jaxrel.markov._base import (
-    MAX_DENSE_STATES,
-    all_true,
-    as_number,
-    has_way_out,
-    off_diagonal,
-    require_single,
-    require_small,
-    require_way_out,
-    square_matrix,
-    without_diagonal,
-)
+from jaxrel.markov import _base
 from jaxrel.markov._phase_type import coxian_coordinates
 
 _MAX_PHASES = 10
@@ -89,15 +78,15 @@ class PhaseType(Lifetime):
     exits: Array
 
     def __init__(self, start: Numbers, transitions: Numbers, exits: Numbers | None = None) -> None:
-        transitions = square_matrix(transitions, "transitions", "phase")
+        transitions = _base.square_matrix(transitions, "transitions", "phase")
         start = as_real(start, "start")
         exits = _exits_of(transitions) if exits is None else as_real(exits, "exits")
         for name, vector in (("start", start), ("exits", exits)):
             require_shape(vector, transitions.shape[:1], name, "one entry for each phase")
         _checks.require_distribution(start, "start")
         _checks.require_rates(exits, "exits")
-        transitions = without_diagonal(transitions, "transitions", exits)
-        require_way_out(
+        transitions = _base.without_diagonal(transitions, "transitions", exits)
+        _base.require_way_out(
             transitions, exits, "the delay", "give it an exit rate, or a path to a phase with one."
         )
         self._set(start=start, transitions=transitions, exits=exits)
@@ -313,14 +302,14 @@ class PhaseType(Lifetime):
 
     def _chain(self) -> _Phases:
         """The arrays, under a trace. Invalid values turn them to NaN."""
-        require_single(self)
+        _base.require_single(self)
         start, exits = (jnp.asarray(x, real_dtype()) for x in (self.start, self.exits))
-        rates, total = off_diagonal(jnp.asarray(self.transitions, float)), start.sum()
-        ok = all_true(
+        rates, total = _base.off_diagonal(jnp.asarray(self.transitions, float)), start.sum()
+        ok = _base.all_true(
             _checks.is_rate(rates),
             _checks.is_rate(exits),
             _checks.is_distribution(start),
-            has_way_out(rates, exits),
+            _base.has_way_out(rates, exits),
         )
         return _Phases(*(nan_unless(x, ok) for x in (rates, exits, start / total)))
 
@@ -446,7 +435,7 @@ def _log_likelihood(delay: PhaseType, data: LifetimeData) -> Array:
 
 def _log_likelihood_of(phases: _Phases, data: LifetimeData) -> Array:
     """A unit lasts until some time, and then ends at once, at any time, or within a span."""
-    require_small(len(phases.exits))
+    _base.require_small(len(phases.exits))
     groups = data._groups()
     ends = [jnp.reshape(group.times, (len(group.counts), -1)) for group in groups]
     table = expm.tabulate(phases.rates, phases.exits, jnp.stack([x.max() for x in ends]).max())
@@ -492,7 +481,7 @@ def _exits_of(generator: Array) -> Array:
 
 
 def _positive_number(value: object, name: str) -> Array:
-    number = as_number(value, name)
+    number = _base.as_number(value, name)
     _checks.require_positive(number, name)
     return number
 
@@ -510,6 +499,8 @@ def _phase_count(phases: int) -> int:
         count = operator.index(phases)
     except TypeError:
         raise TypeError(f"phases must be a concrete whole number, not {phases!r}.") from None
-    if not 1 <= count <= MAX_DENSE_STATES:
-        raise ValueError(f"A delay takes 1 to {MAX_DENSE_STATES:,} phases; this needs {count:,}.")
+    if not 1 <= count <= _base.MAX_DENSE_STATES:
+        raise ValueError(
+            f"A delay takes 1 to {_base.MAX_DENSE_STATES:,} phases; this needs {count:,}."
+        )
     return count

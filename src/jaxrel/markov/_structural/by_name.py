@@ -10,19 +10,8 @@ from jaxrel import _checks
 from jaxrel._checks import is_traced
 from jaxrel._numerics.sparse import Frozen
 from jaxrel._pytree import Pytree, static
-from jaxrel.markov._base import (
-    Entry,
-    Key,
-    Name,
-    as_mapping,
-    as_number,
-    as_pair,
-    assemble,
-    listed,
-    named_distribution,
-    named_vector,
-    require_dense,
-)
+from jaxrel.markov import _base
+from jaxrel.markov._base import Entry, Key, Name
 from jaxrel.markov._phase_type import PhaseType
 from jaxrel.markov._structural.operational import STRUCTURED, Matrices
 
@@ -63,8 +52,8 @@ class Recovery(Pytree):
         if not isinstance(delay, PhaseType | None):
             raise TypeError(f"delay must be a PhaseType, not {delay!r}. For a number, use mean=.")
         if mean is not None:
-            delay = _exponential(as_number(mean, "The mean of a Recovery"))
-        shares = {} if resume is None else named_distribution(resume, "resume")
+            delay = _exponential(_base.as_number(mean, "The mean of a Recovery"))
+        shares = {} if resume is None else _base.named_distribution(resume, "resume")
         self._set(
             delay=delay,
             resume_probabilities=tuple(shares.values()),
@@ -77,7 +66,7 @@ class Recovery(Pytree):
             single = np.shape(self.delay.exits) == (1,) and not is_traced(self.delay)
             words.append(f"mean={1 / self.delay.exits[0]:.6g}" if single else f"delay={self.delay}")
         if self.resume_components:
-            words.append(f"resume={listed(self.resume_components)}")
+            words.append(f"resume={_base.listed(self.resume_components)}")
         return f"Recovery({', '.join(words)})"
 
 
@@ -107,30 +96,30 @@ def from_names(
     recovery: _Recoveries[Key],
 ) -> tuple[Matrices, tuple[Name, ...], tuple[str, ...], Frozen]:
     """The matrices, the names of the components and of the phases, and the structure."""
-    transfers = as_mapping(transfers, "transfers", '{("A", "B"): 1.0}')
-    start = named_distribution(first, "start")
-    ends = [name for key in transfers for name in as_pair(key, "transfers")]
+    transfers = _base.as_mapping(transfers, "transfers", '{("A", "B"): 1.0}')
+    start = _base.named_distribution(first, "start")
+    ends = [name for key in transfers for name in _base.as_pair(key, "transfers")]
     names = tuple(dict.fromkeys(ends or start))
     index: dict[Hashable, int] = {name: i for i, name in enumerate(names)}
     size = len(index)
-    require_dense(size, 1, "a StructuralModel")
+    _base.require_dense(size, 1, "a StructuralModel")
 
     entries = {"transfers": _on_pairs(transfers, index, "transfers", _checks.require_rates)}
-    arrays = {"start": named_vector(start, index, "start", "component")}
+    arrays = {"start": _base.named_vector(start, index, "start", "component")}
     for kind, (inside, on_transfer) in failures.items():
-        rates = as_mapping(inside, kind, '{"A": 0.01}')
-        arrays[kind] = named_vector(rates, index, kind, "component")
+        rates = _base.as_mapping(inside, kind, '{"A": 0.01}')
+        arrays[kind] = _base.named_vector(rates, index, kind, "component")
         _checks.require_rates(arrays[kind], lambda i, kind=kind: f"{kind}[{names[i]!r}]")
         name = f"{kind}_on_transfer"
-        chances = as_mapping(on_transfer, name, '{("A", "B"): 1e-4}')
+        chances = _base.as_mapping(on_transfer, name, '{("A", "B"): 1e-4}')
         on_pairs = _on_pairs(chances, index, name, _checks.require_probabilities)
         for key in chances:
             _checks.require_known(key, transfers, "transfer", name)
-        arrays[name] = assemble((size, size), on_pairs)
+        arrays[name] = _base.assemble((size, size), on_pairs)
 
     phases, recovering = _recoveries(recovery, index)
     entries |= recovering
-    require_dense(size + len(phases), 1, "a StructuralModel")
+    _base.require_dense(size + len(phases), 1, "a StructuralModel")
     shapes = {
         "transfers": (size, size),
         "restart": (size, size),
@@ -138,7 +127,7 @@ def from_names(
         "recovery": (len(phases), len(phases)),
         "resume": (len(phases), size),
     }
-    arrays |= {name: assemble(shapes[name], entries[name]) for name in STRUCTURED}
+    arrays |= {name: _base.assemble(shapes[name], entries[name]) for name in STRUCTURED}
     structure = (_positions(shapes[name], entries[name]) for name in STRUCTURED)
     return Matrices(**arrays), names, phases, Frozen(*structure)
 
@@ -158,7 +147,7 @@ def _on_pairs(
 ) -> list[Entry]:
     entries: list[Entry] = []
     for key, value in values.items():
-        place, (source, target) = f"{argument}[{key!r}]", as_pair(key, argument)
+        place, (source, target) = f"{argument}[{key!r}]", _base.as_pair(key, argument)
         for name in key:
             _checks.require_known(name, index, "component", argument)
         if source == target:
@@ -166,7 +155,7 @@ def _on_pairs(
                 f"{place} goes from a component to itself, which changes nothing. Leave it out, "
                 "and add any failures on it to that component's own failure rates."
             )
-        number = as_number(value, place)
+        number = _base.as_number(value, place)
         require(number, place)
         entries.append(((index[source], index[target]), number))
     return entries
@@ -180,7 +169,7 @@ def _groups(
         if recovery.resume_components:
             return [(list(index), recovery)]
         return [([name], recovery) for name in index]
-    recovery = as_mapping(recovery, "recovery", '{"A": Recovery(mean=0.5)}, or one Recovery')
+    recovery = _base.as_mapping(recovery, "recovery", '{"A": Recovery(mean=0.5)}, or one Recovery')
     for name, plan in recovery.items():
         _checks.require_known(name, index, "component", "recovery")
         if not isinstance(plan, Recovery):

@@ -11,15 +11,8 @@ from jaxrel._numerics import arrays_for
 from jaxrel._numerics.sparse import Frozen
 from jaxrel._pytree import static
 from jaxrel._types import AnyArray, PyTree
-from jaxrel.markov._base import (
-    Engine,
-    Key,
-    Name,
-    as_mapping,
-    as_rate,
-    possible_entries,
-    require_single,
-)
+from jaxrel.markov import _base
+from jaxrel.markov._base import Engine, Key, Name
 from jaxrel.markov._counting import ArrivalProcess, Arrivals
 from jaxrel.markov._structural.operational import STRUCTURED, Counted, Matrices
 
@@ -61,12 +54,12 @@ class ComponentModel(ArrivalProcess):
         )
 
     def _with_rates(self, **kinds: Mapping[Key, object] | None) -> Self:
-        require_single(self)
+        _base.require_single(self)
         changed = {"primary": self.primary, "secondary": self.secondary}
         for kind, rates in kinds.items():
-            given = as_mapping(rates, kind, '{"A": 0.01}')
+            given = _base.as_mapping(rates, kind, '{"A": 0.01}')
             for name, rate in given.items():
-                rate = as_rate(rate, f"{kind}[{name!r}]")
+                rate = _base.as_rate(rate, f"{kind}[{name!r}]")
                 chosen = self._meant_by(name, given, kind)
                 changed[kind] = arrays_for(rate, changed).where(chosen, rate, changed[kind])
         model = self._with(**changed)
@@ -109,13 +102,13 @@ class ComponentModel(ArrivalProcess):
     def _possible(self) -> Matrices:
         """1 where the model has an entry, whatever its value."""
         if self._structure is None:
-            return self._matrices(lambda array: 1.0 * possible_entries(array))
+            return self._matrices(lambda array: 1.0 * _base.possible_entries(array))
         return self._matrices(lambda array: np.ones(array.shape))
 
     def _arrivals(self) -> Arrivals:
         return self._matrices().arrivals(self._counted)
 
     def _support(self) -> tuple[np.ndarray, np.ndarray]:
-        halves = self._matrices(lambda array: possible_entries(array) / 2)
+        halves = self._matrices(lambda array: _base.possible_entries(array) / 2)
         d0, d1 = halves.rates(self._counted)
         return np.asarray(d0) > 0, np.asarray(d1) > 0

@@ -21,16 +21,8 @@ from jaxrel._numerics import arrays_for, with_sink
 from jaxrel._numerics.sparse import Frozen
 from jaxrel._types import AnyArray, PyTree
 from jaxrel.fitting import Counted, CountedFit, Law, Solution, solve
-from jaxrel.markov._base import (
-    DENSE,
-    Generator,
-    Name,
-    listed,
-    off_diagonal,
-    possible_entries,
-    require_dense,
-    require_single,
-)
+from jaxrel.markov import _base
+from jaxrel.markov._base import DENSE, Generator, Name
 from jaxrel.markov._logs import ExecutionLog, Recoveries, Statistics
 from jaxrel.markov._structural.components import ComponentModel
 from jaxrel.markov._structural.operational import STRUCTURED, Matrices
@@ -42,8 +34,8 @@ def log_likelihood(model: ComponentModel, data: ExecutionLog) -> Array:
     for name in data.components:
         require_known(str(name), index, "component", "The log")
     places = np.array([index[str(name)] for name in data.components])
-    require_single(model)
-    possible = model._matrices(possible_entries)
+    _base.require_single(model)
+    possible = model._matrices(_base.possible_entries)
     phases = _phases_of(possible.recovery_entry, possible.recovery)
     return _log_likelihood(model._matrices(), data._statistics, places, phases)
 
@@ -61,7 +53,7 @@ def _log_likelihood(model: Matrices, seen: Statistics, places: Array, phases: Ar
     """`places` holds the position in the model of each component of the log."""
     ok = model.is_valid()
     model = jax.tree.map(lambda field: nan_unless(field, ok), model)
-    transfers, pairs = off_diagonal(model.transfers), jnp.ix_(places, places)
+    transfers, pairs = _base.off_diagonal(model.transfers), jnp.ix_(places, places)
     leaving = transfers.sum(1) + model.primary + model.secondary
     unbroken = seen.transfers - seen.primary_on_transfer
     return (
@@ -102,7 +94,7 @@ def _recoveries(model: Matrices, seen: Recoveries, places: Array, phases: Array)
     if phases.shape[1] == 1:
         waiting = (delayed * seen.duration) @ exits[:, 0]
         return total + _seen(delayed, (entry * endings)[:, 0]) - waiting
-    between = off_diagonal(model.recovery)[own[:, :, None], own[:, None, :]]
+    between = _base.off_diagonal(model.recovery)[own[:, :, None], own[:, None, :]]
     between = jnp.where((own >= 0)[:, None, :], between, 0)
     densities = jax.vmap(_weighted_phases)(entry, between, exits, endings, seen.duration)
     return total + _seen(delayed, densities)
@@ -254,7 +246,7 @@ def _builder(
     possible[solution.free] = True
     can_stop = sources[possible & np.isin(families, ["primary", "primary_on_transfer"])]
     delayed = np.intersect1d(can_stop, sources[possible & (families == "recovery_mean")])
-    require_dense(size + len(delayed), 1, "a StructuralModel")
+    _base.require_dense(size + len(delayed), 1, "a StructuralModel")
     return _Build(model, names, Frozen(*positions, *(flat[p] for p in positions), delayed))
 
 
@@ -275,8 +267,9 @@ def _remarks(
     leaves = seen.transfers.sum(1) > 0
     leaves[component[present & (target >= 0) & (target != component)]] = True
     stuck = [names[i] for i in np.flatnonzero(~leaves)] if len(names) > 1 else []
+    unfinished, kept = _base.listed(guessed), _base.listed(stuck)
     remarks = {
-        f"No recovery of {listed(guessed)} was seen to finish, so its mean is assumed.": guessed,
-        f"Control never left {listed(stuck)}, so in the model it stays there for good.": stuck,
+        f"No recovery of {unfinished} was seen to finish, so its mean is assumed.": guessed,
+        f"Control never left {kept}, so in the model it stays there for good.": stuck,
     }
     return " ".join(text for text, applies in remarks.items() if applies)

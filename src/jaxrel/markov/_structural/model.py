@@ -11,14 +11,8 @@ from jaxrel import _checks
 from jaxrel._display import model_html
 from jaxrel._types import Numbers
 from jaxrel.fitting import Fit
-from jaxrel.markov._base import (
-    Key,
-    Name,
-    as_names,
-    as_times,
-    listed,
-    state_names,
-)
+from jaxrel.markov import _base
+from jaxrel.markov._base import Key, Name
 from jaxrel.markov._counting import FailureTimes, time_in_states
 from jaxrel.markov._logs import KINDS, ExecutionLog
 from jaxrel.markov._phase_type import PhaseType
@@ -147,7 +141,7 @@ class StructuralModel(ComponentModel):
             recovery=recovery,
             resume=resume,
         )
-        names = state_names(components, len(matrices.start), "components")
+        names = _base.state_names(components, len(matrices.start), "components")
         phases = tuple(f"recovery, phase {i + 1}" for i in range(len(matrices.recovery)))
         return cls._of(matrices, names, phases, None)
 
@@ -194,7 +188,7 @@ class StructuralModel(ComponentModel):
         if kind is not None:
             _checks.require_known(kind, KINDS, "kind of failure", "counting")
         chosen = np.full(len(self.components), components is None)
-        for name in as_names(() if components is None else components):
+        for name in _base.as_names(() if components is None else components):
             chosen |= self._copies_of(name, "counting")
         counted = (tuple((chosen & (kind in (None, each))).tolist()) for each in KINDS)
         return self._with(_counted=tuple(counted))
@@ -206,7 +200,7 @@ class StructuralModel(ComponentModel):
             By component, times of the shape and the unit of `t`. What their sum lacks to reach
             t is the expected time in recovery.
         """
-        times = self._at_times(time_in_states, as_times(t))
+        times = self._at_times(time_in_states, _base.as_times(t))
         totals: dict[Name, Array] = {}
         for name, time in zip(self._origins, times, strict=False):
             totals[name] = totals[name] + time if name in totals else time
@@ -369,7 +363,7 @@ class StructuralModel(ComponentModel):
         phases = len(self.states) - len(self.components)
         subset = "" if np.all(self._counted) else ", counting some failures"
         return (
-            f"StructuralModel(components={listed(self.components)}, "
+            f"StructuralModel(components={_base.listed(self.components)}, "
             f"recovery phases={phases}{subset})"
         )
 

@@ -8,15 +8,7 @@ from jax import Array
 from jaxrel import _checks
 from jaxrel._checks import as_real, is_traced, nan_unless
 from jaxrel._numerics import arrays_for
-from jaxrel.markov._base import (
-    all_true,
-    has_way_out,
-    off_diagonal,
-    require_dense,
-    require_way_out,
-    square_matrix,
-    without_diagonal,
-)
+from jaxrel.markov import _base
 from jaxrel.markov._counting import Arrivals
 
 Counted = tuple[tuple[bool, ...], tuple[bool, ...]]
@@ -42,7 +34,9 @@ class Matrices(NamedTuple):
 
     def primary_rates(self) -> Array:
         # Without `abs`, XLA rewrites a user's (1 − x) + c as (1 + c) − x, which loses a small c.
-        return abs(self.primary) + (off_diagonal(self.transfers) * self.primary_on_transfer).sum(1)
+        return abs(self.primary) + (
+            _base.off_diagonal(self.transfers) * self.primary_on_transfer
+        ).sum(1)
 
     def _zeros(self, *shape: int) -> Array:
         return arrays_for(self.start).zeros(shape, self.start.dtype)
@@ -55,7 +49,7 @@ class Matrices(NamedTuple):
         xp, (components, phases) = arrays_for(self), self.recovery_entry.shape
         eye, zeros = np.eye(components, dtype=self.start.dtype), self._zeros
         # When both kinds strike one transfer, only the primary failure is seen.
-        surviving = off_diagonal(self.transfers) * (1 - self.primary_on_transfer)
+        surviving = _base.off_diagonal(self.transfers) * (1 - self.primary_on_transfer)
         clean = surviving * (1 - self.secondary_on_transfer)
         secondary = surviving * self.secondary_on_transfer + eye * abs(self.secondary)[:, None]
         routed = self.routed()[:, None]
@@ -71,20 +65,20 @@ class Matrices(NamedTuple):
         recovering = xp.concatenate([self.resume, self.recovery], 1)
         d0 = xp.concatenate([among(~primaries, ~secondaries, clean), recovering])
         d1 = among(primaries, secondaries, zeros(components, components))
-        return off_diagonal(d0), xp.concatenate([d1, zeros(phases, components + phases)])
+        return _base.off_diagonal(d0), xp.concatenate([d1, zeros(phases, components + phases)])
 
     def is_valid(self) -> Array:
-        rates = off_diagonal(self.transfers), off_diagonal(self.recovery), self.resume
+        rates = _base.off_diagonal(self.transfers), _base.off_diagonal(self.recovery), self.resume
         shares = self.restart, self.recovery_entry
         routed = self.routed()
-        return all_true(
+        return _base.all_true(
             *map(_checks.is_rate, (*rates, *shares, self.primary, self.secondary)),
             _checks.is_probability(self.primary_on_transfer),
             _checks.is_probability(self.secondary_on_transfer),
             _checks.is_distribution(self.start),
             _checks.is_one(routed) | (routed == 0),
             self.primary_rates() * (routed == 0) == 0,
-            has_way_out(self.recovery, self.resume.sum(1)),
+            _base.has_way_out(self.recovery, self.resume.sum(1)),
         )
 
     def arrivals(self, counted: Counted) -> Arrivals:
@@ -97,9 +91,9 @@ class Matrices(NamedTuple):
 
 def checked_matrices(transfers: object, start: object, **optional: object) -> Matrices:
     """The arguments of `StructuralModel.from_matrices`, checked and completed."""
-    transfers = square_matrix(transfers, "transfers", "component")
+    transfers = _base.square_matrix(transfers, "transfers", "component")
     size = len(transfers)
-    require_dense(size, 1, "a StructuralModel")
+    _base.require_dense(size, 1, "a StructuralModel")
 
     def array(
         name: str, shape: tuple[int, ...], meaning: str, default: np.ndarray | None = None
@@ -125,8 +119,8 @@ def checked_matrices(transfers: object, start: object, **optional: object) -> Ma
     resume = array("resume", (phases, size), "a rate from each recovery phase to each component")
     _checks.require_rates(resume, "resume")
     recovery = array("recovery", (phases, phases), "a rate between each two rows of resume")
-    recovery = without_diagonal(recovery, "recovery", resume.sum(1))
-    require_way_out(
+    recovery = _base.without_diagonal(recovery, "recovery", resume.sum(1))
+    _base.require_way_out(
         recovery,
         resume.sum(1),
         "the recovery",
@@ -142,7 +136,7 @@ def checked_matrices(transfers: object, start: object, **optional: object) -> Ma
         restart = cast(Array, np.zeros((size, size)))
         entry = array("recovery_entry", (size, phases), meaning, np.ones((size, phases)))
     matrices = Matrices(
-        transfers=without_diagonal(transfers, "transfers"),
+        transfers=_base.without_diagonal(transfers, "transfers"),
         start=start,
         restart=restart,
         recovery_entry=entry,
@@ -163,7 +157,7 @@ def _phase_count(arguments: dict[str, object], components: int) -> int:
         return 0
     resume = as_real(arguments["resume"], "resume")
     phases = resume.shape[-2] if resume.ndim > 1 else 1
-    require_dense(components + phases, 1, "a StructuralModel")
+    _base.require_dense(components + phases, 1, "a StructuralModel")
     if phases > 1 and arguments["recovery_entry"] is None:
         raise ValueError(
             f"With {phases} recovery phases, give recovery_entry: for each component, the "

@@ -12,20 +12,8 @@ from jaxrel import _checks
 from jaxrel._numerics import arrays_for
 from jaxrel._numerics.sparse import Frozen
 from jaxrel._types import AnyArray, PyTree, Tree
-from jaxrel.markov._base import (
-    Key,
-    Name,
-    as_mapping,
-    as_pair,
-    as_probability,
-    as_rate,
-    assemble,
-    off_diagonal,
-    possible_entries,
-    require_dense,
-    require_single,
-    state_names,
-)
+from jaxrel.markov import _base
+from jaxrel.markov._base import Key, Name
 from jaxrel.markov._phase_type import PhaseType
 from jaxrel.markov._structural.components import ComponentModel
 from jaxrel.markov._structural.operational import STRUCTURED, Matrices
@@ -46,8 +34,8 @@ class _Split(NamedTuple):
 def with_two_copies(
     model: Model, component: Name, omega: object, rate_sup: object, rate_inf: object
 ) -> Model:
-    omega = as_probability(omega, "omega")
-    rates = [as_rate(rate_sup, "rate_sup"), as_rate(rate_inf, "rate_inf")]
+    omega = _base.as_probability(omega, "omega")
+    rates = [_base.as_rate(rate_sup, "rate_sup"), _base.as_rate(rate_inf, "rate_inf")]
     xp = arrays_for(omega, rates)
     entry, resume = xp.stack([omega, 1 - omega]), np.array([0.0, 1.0])
     copies = _Split(entry, resume, np.zeros((2, 2)), None, xp.stack(rates))
@@ -56,16 +44,16 @@ def with_two_copies(
 
 
 def with_execution_times(model: Model, times: Mapping[Key, PhaseType]) -> Model:
-    for name, time in as_mapping(times, "times", '{"A": PhaseType.erlang(3, 6.0)}').items():
+    for name, time in _base.as_mapping(times, "times", '{"A": PhaseType.erlang(3, 6.0)}').items():
         if not isinstance(time, PhaseType):
             raise TypeError(f"The execution time of {name!r} is {time!r}, not a PhaseType.")
-        leaving = off_diagonal(model._matrices().transfers).sum(1)
+        leaving = _base.off_diagonal(model._matrices().transfers).sum(1)
         for index in np.flatnonzero(model._copies_of(name, "with_execution_times")):
             place = f"The total rate of the transfers out of {model.components[index]!r}"
             remedy = "an execution time needs a transfer to end in."
             _checks.require(leaving[index] > 0, leaving[index], place, remedy)
         start = time.start / time.start.sum()
-        copies = _Split(start, start, off_diagonal(time.transitions), time.exits, None)
+        copies = _Split(start, start, _base.off_diagonal(time.transitions), time.exits, None)
         labels = [f"phase {phase + 1}" for phase in range(time.phases)]
         model = _split(model, name, "with_execution_times", copies, _support(copies), labels)
     return model
@@ -78,23 +66,23 @@ def with_callers(
     primary: Mapping[Key, object] | None,
     secondary: Mapping[Key, object] | None,
 ) -> Model:
-    require_single(model)
+    _base.require_single(model)
     _checks.require_known(component, model.components, "component", "with_callers")
     index = model.components.index(component)
     callers = _callers_of(model, index)
-    total = off_diagonal(model._matrices().transfers)[index].sum()
+    total = _base.off_diagonal(model._matrices().transfers)[index].sum()
     own: dict[Hashable, PyTree] = {name: {"transfers": {}} for name in callers}
     targets = [name for name in model.components if name != component]
-    for key, rate in as_mapping(transfers, "transfers", '{("A", "A"): 2.0}').items():
-        caller, target = as_pair(key, "transfers")
+    for key, rate in _base.as_mapping(transfers, "transfers", '{("A", "A"): 2.0}').items():
+        caller, target = _base.as_pair(key, "transfers")
         _checks.require_known(caller, callers, "caller", "transfers")
         _checks.require_known(target, targets, "target", "transfers")
-        rate = as_rate(rate, f"transfers[{key!r}]")
+        rate = _base.as_rate(rate, f"transfers[{key!r}]")
         own[caller]["transfers"][model.components.index(target)] = rate
     for kind, rates in (("primary", primary), ("secondary", secondary)):
-        for name, rate in as_mapping(rates, kind, '{"A": 0.01}').items():
+        for name, rate in _base.as_mapping(rates, kind, '{"A": 0.01}').items():
             _checks.require_known(name, callers, "caller", kind)
-            own[name][kind] = as_rate(rate, f"{kind}[{name!r}]")
+            own[name][kind] = _base.as_rate(rate, f"{kind}[{name!r}]")
     for caller in callers:
         returns = own[caller]["transfers"] or {model.components.index(caller): total}
         model = _with_copy_for(model, index, caller, own[caller] | {"transfers": returns})
@@ -102,7 +90,7 @@ def with_callers(
 
 
 def _callers_of(model: Model, index: int) -> list[Name]:
-    callers = np.flatnonzero(off_diagonal(model._possible().transfers)[:, index])
+    callers = np.flatnonzero(_base.off_diagonal(model._possible().transfers)[:, index])
     if not callers.size:
         raise ValueError(f"No transfer leads to {model.components[index]!r}: it has no caller.")
     for origin in (model._origins[caller] for caller in callers):
@@ -130,7 +118,7 @@ def _with_copy_for(model: Model, index: int, caller: Hashable, own: PyTree) -> M
 def _split(
     model: Model, name: Hashable, task: str, copies: _Split, shape: _Split, labels: Sequence[str]
 ) -> Model:
-    require_single(model)
+    _base.require_single(model)
     _checks.require_known(name, model.components, "component", task)
     for index in np.flatnonzero(model._copies_of(name, task))[::-1].tolist():
         names = model.components
@@ -155,8 +143,8 @@ def _refined(
     phases: Sequence[Name],
 ) -> Model:
     """Apply `change` to the rates with one argument, and to their pattern with the other."""
-    require_dense(len(components) + len(phases), 1, "a StructuralModel")
-    names = state_names([*components, *phases], len(components) + len(phases), "states")
+    _base.require_dense(len(components) + len(phases), 1, "a StructuralModel")
+    names = _base.state_names([*components, *phases], len(components) + len(phases), "states")
     matrices = change(model._matrices(), arguments[0])
     pattern = change(model._possible(), arguments[1])
     model = model._with(
@@ -172,7 +160,7 @@ def _refined(
 
 
 def _support(arrays: Tree) -> Tree:
-    return jax.tree.map(lambda array: possible_entries(array).astype(float), arrays)
+    return jax.tree.map(lambda array: _base.possible_entries(array).astype(float), arrays)
 
 
 def _sources_after_split(size: int, component: int, copies: int) -> np.ndarray:
@@ -188,20 +176,20 @@ def _split_matrices(model: Matrices, component: int, copies: _Split) -> Matrices
     def factors(of_copies: AnyArray) -> Array:
         return xp.concatenate([np.ones(component), of_copies, np.ones(size - component - 1)])
 
-    transfers = off_diagonal(model.transfers)
+    transfers = _base.off_diagonal(model.transfers)
     entry, resume = factors(copies.entry), factors(copies.resume)[None]
     speeds = np.ones(count) if copies.exits is None else copies.exits / transfers[component].sum()
-    moves = assemble((len(old), len(old)), [((own, own), copies.moves)])
+    moves = _base.assemble((len(old), len(old)), [((own, own), copies.moves)])
     primary = model.primary[old]
     if copies.primary is not None:
-        primary = primary * (old != component) + assemble(old.shape, [(own, copies.primary)])
+        primary = primary * (old != component) + _base.assemble(old.shape, [(own, copies.primary)])
     return Matrices(
         transfers=factors(speeds)[:, None] * transfers[pairs] * entry[None] + moves,
         start=model.start[old] * entry,
         primary=primary,
         secondary=model.secondary[old],
-        primary_on_transfer=off_diagonal(model.primary_on_transfer)[pairs],
-        secondary_on_transfer=off_diagonal(model.secondary_on_transfer)[pairs],
+        primary_on_transfer=_base.off_diagonal(model.primary_on_transfer)[pairs],
+        secondary_on_transfer=_base.off_diagonal(model.secondary_on_transfer)[pairs],
         restart=model.restart[pairs] * resume,
         recovery_entry=model.recovery_entry[old],
         recovery=model.recovery,
@@ -240,8 +228,12 @@ def _copy_matrices(
         return xp.append(rates, own.get(kind, rates[component]))
 
     pairs = np.ix_(old, old)
-    calls = off_diagonal(model.transfers)[pairs] * leading_to_copy(np.arange(size + 1) == caller)
-    returns = assemble(calls.shape, [((size, j), value) for j, value in own["transfers"].items()])
+    calls = _base.off_diagonal(model.transfers)[pairs] * leading_to_copy(
+        np.arange(size + 1) == caller
+    )
+    returns = _base.assemble(
+        calls.shape, [((size, j), value) for j, value in own["transfers"].items()]
+    )
     own_recovery = is_copy & bool(phases.size)
     return Matrices(
         transfers=calls * ~is_copy[:, None] + returns,

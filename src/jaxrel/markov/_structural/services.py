@@ -14,18 +14,8 @@ from jaxrel._checks import nan_unless
 from jaxrel._numerics import arrays_for
 from jaxrel._pytree import Pytree
 from jaxrel._types import AnyArray, Numbers, PyTree
-from jaxrel.markov._base import (
-    MAX_SPARSE_COUNT_STATES,
-    Counts,
-    Key,
-    Name,
-    as_mapping,
-    as_probability,
-    as_times,
-    is_name,
-    off_diagonal,
-    require_single,
-)
+from jaxrel.markov import _base
+from jaxrel.markov._base import Counts, Key, Name
 from jaxrel.markov._chain import Chain
 from jaxrel.markov._counting import FailureProcess
 from jaxrel.markov._structural.components import ComponentModel
@@ -58,12 +48,12 @@ class Services(Pytree):
 
     @classmethod
     def _of(cls, model: ComponentModel, completion: Name | Mapping[Key, ArrayLike]) -> Self:
-        require_single(model)
-        shares: PyTree = {completion: 1.0} if is_name(completion) else completion
-        given = as_mapping(shares, "completion", '{"A": 0.5}')
+        _base.require_single(model)
+        shares: PyTree = {completion: 1.0} if _base.is_name(completion) else completion
+        given = _base.as_mapping(shares, "completion", '{"A": 0.5}')
         chances = cast(Array, np.zeros(len(model.components)))
         for name, chance in given.items():
-            chance = as_probability(chance, f"completion[{name!r}]")
+            chance = _base.as_probability(chance, f"completion[{name!r}]")
             copies = model._meant_by(name, given, "completion")
             chances = arrays_for(chances, chance).where(copies, chance, chances)
         return cls(model, chances)
@@ -114,7 +104,7 @@ class Services(Pytree):
         numbers = np.array([origins.index(name) for name in origins])
         # A move between the phases of one run completes nothing.
         chance = completion[:, None] * (numbers[:, None] != numbers[None])
-        transfers, fails = off_diagonal(matrices.transfers), matrices.primary_on_transfer
+        transfers, fails = _base.off_diagonal(matrices.transfers), matrices.primary_on_transfer
         quiet = ("primary", "secondary", "primary_on_transfer", "recovery", "resume")
         delivering = matrices._replace(
             transfers=transfers * (1 - fails) * chance,
@@ -129,21 +119,21 @@ class Services(Pytree):
     def _process(self) -> FailureProcess:
         """The arrival process of the services."""
         rates, start, up = _reduced(self)
-        return FailureProcess(off_diagonal(rates[0].sum(0)), rates[1].sum(0), start, up=up)._with(
-            _engine=self.model._engine
-        )
+        return FailureProcess(
+            _base.off_diagonal(rates[0].sum(0)), rates[1].sum(0), start, up=up
+        )._with(_engine=self.model._engine)
 
     def _joint(self, t: Numbers, s: Numbers, k: Numbers, *relations: str) -> Array:
-        times = as_times(t)
+        times = _base.as_times(t)
         services = Counts.of(s, "s", times, "t")
         shape = np.broadcast_shapes(times.shape, services.shape)
         failures = Counts.of(k, "k", np.broadcast_to(0, shape), "t and s")
         size, levels = len(self.model.states), (services.terms + 1, failures.terms)
-        if size * levels[0] * levels[1] > MAX_SPARSE_COUNT_STATES:
+        if size * levels[0] * levels[1] > _base.MAX_SPARSE_COUNT_STATES:
             raise ValueError(
                 f"{size:,} states with s = {services.terms - 1:,} and k = {failures.terms - 1:,} "
                 f"are past the limit of states × (s + 2) × (k + 1) ≤ "
-                f"{MAX_SPARSE_COUNT_STATES:,}. So many services hardly vary: use "
+                f"{_base.MAX_SPARSE_COUNT_STATES:,}. So many services hardly vary: use "
                 "expected_services, and count_cdf for the failures."
             )
         distribution = self._chain(levels).distribution(times)
