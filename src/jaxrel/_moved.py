@@ -11,9 +11,9 @@ from types import ModuleType
 
 # Today's folder, and the former modules of its package whose definitions it holds.
 _FORMER_MODULES = {
-    "blocks": "_network",
+    "blocks": "_composite _network",
     "blocks._bdd": "_compiled _diagram _forest _frontier _gate",
-    "growth": "_example _forecast",
+    "growth": "_base _example _forecast",
     "markov._base": "_engine",
     "markov._chain": "_chain_measures _state_space",
     "markov._counting": "_changing _long_run _measures _phased _process",
@@ -28,12 +28,13 @@ _FORMER_MODULES = {
     "studies._uncertainty": "_propagate _propagation",
 }
 _RENAMED = {
-    "Forest": "ModularBDD",
+    "Forest": "blocks._bdd.modular:ModularBDD",
     # The pickle of a method names the class that defined it.
-    "ChainMeasures": "Chain",
-    "ChangingModel": "InhomogeneousProcess",
-    "FailureMeasures": "ArrivalProcess",
-} | dict.fromkeys(("ComponentModel", "Observable", "Refinable"), "StructuralModel")
+    **dict.fromkeys(("ChainMeasures", "WithEngine"), "markov:Chain"),
+    **dict.fromkeys(("ComponentModel", "Observable", "Refinable"), "markov:StructuralModel"),
+    "FailureMeasures": "markov:FailureProcess",
+    "ChangingModel": "markov:PhasedMission",
+}
 
 
 def register() -> None:
@@ -46,7 +47,8 @@ def register() -> None:
 
 
 def _find(folder: str, name: str) -> object:
-    name = _RENAMED.get(name, name)
+    if name in _RENAMED:
+        return pkgutil.resolve_name(f"jaxrel.{_RENAMED[name]}")
     # Tools that look through every module ask for `__file__` and the like.
     if not name.startswith("__"):
         for entry in pkgutil.iter_modules(importlib.import_module(folder).__path__):

@@ -16,7 +16,14 @@ _warned = False
 
 
 class PrecisionWarning(UserWarning):
-    """jaxrel is computing in float32."""
+    """jaxrel is computing in float32, where results keep about four digits. It is given once.
+
+    Examples:
+        To keep float32 on purpose:
+
+        >>> import warnings, jaxrel
+        >>> warnings.simplefilter("ignore", jaxrel.PrecisionWarning)
+    """
 
 
 def real_dtype() -> np.dtype:

@@ -115,3 +115,19 @@ def test_an_unfinished_checkpoint_resumes(release, tmp_path):
     assert len(before) < len(rows) == len(after)
     for points in before, after:
         assert all(rows[i].tobytes() == row.tobytes() for i, row in points.items())
+
+
+@pytest.mark.parametrize(
+    ("stored", "today"),
+    [
+        ("blocks._network\nnetwork", "blocks:network"),
+        ("plot._heat_map\nheat_map", "plot:heat_map"),
+        ("studies._sweep\nsweep", "studies:sweep"),
+        ("growth._base\nGrowthModel.after", "growth:Duane.after"),
+        ("markov._measures\nFailureMeasures.count_cdf", "markov:StructuralModel.count_cdf"),
+        ("markov._components\nComponentModel.counting", "markov:StructuralModel.counting"),
+    ],
+)
+def test_a_function_pickled_by_its_former_path_opens(stored, today):
+    content = b"\x80\x04cjaxrel." + stored.encode() + b"\n."
+    assert pickle.loads(content) is pkgutil.resolve_name(f"jaxrel.{today}")
