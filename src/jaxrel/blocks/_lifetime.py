@@ -13,6 +13,7 @@ from jaxrel._checks import nan_unless
 from jaxrel._numerics import Scaled, exp_of_minus, largest_argument, one_minus_exp, sum_of_products
 from jaxrel._numerics.circuit import Arithmetic, Circuit, Loading, run
 from jaxrel._pytree import static
+from jaxrel._tracing import jit
 from jaxrel.blocks._bdd import Compiled
 from jaxrel.blocks._inputs import AnyStructure, Name, describe, for_each, models_by_name
 from jaxrel.lifetimes import Lifetime, of_time
@@ -159,7 +160,7 @@ def _(compiled: Compiled, primals: tuple[Array], tangents: tuple[Array]) -> tupl
     return _cumulative_hazard(compiled, *primals), _weighted(weights, *primals, *tangents)
 
 
-@jax.jit
+@jit()
 def _weights(circuit: Circuit, parts: Array) -> tuple[Array, Array]:
     """Bᵢ Rᵢ / R, which is P(i is critical | the system works); and whether R is in range."""
     outputs = run(_FROM_HAZARDS, circuit, parts)

@@ -4,12 +4,12 @@ import math
 from collections.abc import Hashable, Mapping
 from typing import Generic, Protocol
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxrel._numerics import one_minus_exp
 from jaxrel._pytree import Pytree, static
+from jaxrel._tracing import jit
 from jaxrel._types import Numbers
 from jaxrel.blocks._inputs import AnyStructure, Name, describe, for_each, models_by_name
 from jaxrel.blocks._probability import FROM_BOTH, birnbaum, probability
@@ -145,7 +145,7 @@ def _has_constant_rates(unit: Repairable) -> bool:
     return isinstance(unit.lifetime, Exponential) and isinstance(unit.repair, Exponential)
 
 
-@jax.jit(static_argnums=1)
+@jit(1)
 def _measure(system: RepairableSystem, measure: str, t: Array | None) -> Array:
     """At time `t`, or in the long run if that is None."""
     compiled = system.structure._compiled

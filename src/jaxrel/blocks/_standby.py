@@ -14,6 +14,7 @@ from jaxrel._numerics import (
     log_one_minus_exp,
     log_one_minus_exp_exp,
 )
+from jaxrel._tracing import jit
 from jaxrel.blocks._inputs import for_each
 from jaxrel.blocks._lifetime import Composite, flagged_hazard, prepared
 from jaxrel.lifetimes import Lifetime
@@ -183,7 +184,7 @@ def _final_hazard(part: Lifetime) -> Array:
     return lax.stop_gradient(part)._cumulative_hazard(jnp.array(jnp.inf))
 
 
-@jax.jit
+@jit()
 def _logs_of_sum(law: _Convolution, t: Array) -> tuple[Array, Array]:
     (x, y), (x_breaks, y_breaks) = law.parts, law.breakpoints
     first, first_middle = _half(x, y, x_breaks, y_breaks, t[:, None])

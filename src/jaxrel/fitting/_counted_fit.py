@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxrel._display import Table
 from jaxrel._pytree import static
+from jaxrel._tracing import jit
 from jaxrel._types import Measure
 from jaxrel.fitting._cells import Cells, LikelihoodRegion, Solution
 from jaxrel.fitting._model import Data
@@ -138,7 +139,7 @@ class CountedFit(Fit):
         return ", ".join(names[:6]) + f" and {len(names) - 6} more" * (len(names) > 6)
 
 
-@jax.jit(static_argnums=(2, 3))
+@jit(2, 3)
 @jax.value_and_grad
 def _value_and_gradient(values: Array, entry: Array, build: Build, measure: Measure) -> Array:
     return jnp.asarray(measure(build(values)), float).ravel()[entry]

@@ -14,6 +14,7 @@ from jaxrel._display import Table, Tabulated
 from jaxrel._imports import optional
 from jaxrel._numerics import arrays_for
 from jaxrel._pytree import Pytree, static
+from jaxrel._tracing import jit
 from jaxrel._types import Measure, Numbers, PyTree
 from jaxrel.fitting import _uncertainty
 from jaxrel.fitting._domains import Real, as_domain
@@ -397,7 +398,9 @@ class Fit(Tabulated, Pytree):
         return jnp.concatenate(limits, axis=1)
 
     def _shape_of(self, measure: Measure) -> tuple[int, ...]:
-        return _uncertainty.measured.eval_shape(self._problem, self._estimate.values, measure).shape
+        return jax.eval_shape(
+            lambda v: jnp.asarray(measure(self._problem.model(v))), self._estimate.values
+        ).shape
 
     def _require_single(self, task: str) -> None:
         if self.data is None:
@@ -463,7 +466,7 @@ def _trends(problem: Problem, data: Data, estimate: Estimate) -> dict[str, str]:
     return trends
 
 
-@jax.jit
-def _last_step(problem: Problem, data: Data, point: Array, heading: Array) -> PyTree:
+@jit()
+def _last_step(problem: Problem, data: Data, point: Array, heading: PyTree) -> PyTree:
     parameters = parameterization_of(problem, data).parameters
     return problem.free(parameters(point - heading / 2)), problem.free(parameters(point))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._numerics import FLAT, Ascent, Outcome, ascend, derivatives, principal_axes
+from jaxrel._tracing import jit
 from jaxrel._types import PyTree
 from jaxrel.fitting._coordinates import Coordinates
 from jaxrel.fitting._model import Data, Model, Parameterization
@@ -48,7 +49,7 @@ def parameterization_of(problem: Problem, data: Data) -> Parameterization:
     return own or Coordinates(problem, data).parameterization()
 
 
-@jax.jit(static_argnums=2)
+@jit(2)
 def estimate(problem: Problem, data: Data, optimizer: Optimizer) -> Estimate:
     """The best maximum over all starts, unless the family has a closed form `_estimate`."""
     if hasattr(problem.family, "_estimate"):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._numerics import FAINT, Outcome, ascend, derivatives, is_flat, principal_axes, slope
+from jaxrel._tracing import jit
 from jaxrel._types import Measure, PyTree
 from jaxrel.fitting._coordinates import Coordinates
 from jaxrel.fitting._domains import Domain
@@ -42,23 +43,18 @@ class Linearization(NamedTuple):
         return jnp.where(unknown, jnp.where(diagonal, jnp.inf, jnp.nan), self.root @ self.root.T)
 
 
-@jax.jit(static_argnums=2)
-def measured(problem: Problem, values: PyTree, measure: Measure) -> Array:
-    return jnp.asarray(measure(problem.model(values)), float)
-
-
 def _quantities(problem: Problem, measure: Measure | None, values: PyTree) -> Array:
     """The measure, or else the free parameters, as one vector."""
     if measure is None:
         return jnp.concatenate([jnp.ravel(value) for value in problem.free(values).values()])
-    return measured(problem, values, measure).ravel()
+    return jnp.asarray(measure(problem.model(values)), float).ravel()
 
 
 def _in_coordinates(coordinates: Coordinates, measure: Measure | None) -> Callable[[Array], Array]:
     return lambda u: _quantities(coordinates.problem, measure, coordinates.values(u))
 
 
-@jax.jit(static_argnums=3)
+@jit(3)
 def delta_method(
     problem: Problem, data: Data, estimate: Estimate, measure: Measure | None
 ) -> Linearization:
@@ -83,7 +79,7 @@ def delta_method(
     )
 
 
-@jax.jit(static_argnums=4)
+@jit(4)
 def normal_draws(
     problem: Problem, data: Data, found: Linearization, key: Array, count: int
 ) -> dict[str, Array]:
@@ -111,7 +107,7 @@ def wald_limits(estimate: Array, error: Array, z: Array, domain: Domain) -> Arra
     return jnp.where((error == 0)[None], estimate[None], limits)
 
 
-@jax.jit(static_argnums=3)
+@jit(3)
 def profile_limits(
     problem: Problem, data: Data, estimate: Estimate, measure: Measure | None, drop: Array
 ) -> Array:
@@ -178,7 +174,7 @@ def _off_boundary(problem: Problem, data: Data, estimate: Estimate, drop: Array)
     return coordinates.parameters(lax.while_loop(has_room, back, end))
 
 
-@jax.jit(static_argnums=(4, 5))
+@jit(4, 5)
 def refit(
     problem: Problem, data: Data, values: PyTree, key: Array, replicates: int, optimizer: Optimizer
 ) -> Estimate:
@@ -195,7 +191,7 @@ def refit(
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:replicates], fits)
 
 
-@jax.jit(static_argnums=2)
+@jit(2)
 def percentile_limits(
     problem: Problem, fits: Estimate, measure: Measure | None, level: Array
 ) -> Array:

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxrel._display import Table
 from jaxrel._imports import optional
+from jaxrel._tracing import jit
 from jaxrel.fitting import Model, Status, fit
 from jaxrel.growth._antitonic import Antitonic
 from jaxrel.growth._counting import GrowthModel
@@ -210,12 +211,12 @@ def assess(
         )
 
 
-@jax.jit
+@jit()
 def _rates_at_failures(model: GrowthModel, data: FailureData) -> Array:
     return model._conditional_intensity(data._times, jnp.arange(len(data._times), dtype=float))
 
 
-@jax.jit
-def _predict(model: GrowthModel, time: Array, failures: Array, gap: Array) -> Array:
+@jit()
+def _predict(model: GrowthModel, time: Array, failures: float, gap: Array) -> Array:
     forecast = model.after(time=time, failures=failures)
     return jnp.stack([forecast.cumulative_hazard(gap), forecast.hazard(gap)])

@@ -17,6 +17,7 @@ from jax.typing import ArrayLike
 from jaxrel._checks import checked, is_rate, is_traced, nan_unless, require, require_shape
 from jaxrel._numerics import capacity_for
 from jaxrel._pytree import static
+from jaxrel._tracing import jit
 from jaxrel._types import Numbers
 from jaxrel.fitting import Model
 from jaxrel.growth._data import FailureData, poisson_bound, require_failure_data
@@ -480,20 +481,20 @@ class FailureTime(Lifetime):
         return self.model._mean_time_to(self.n, super()._mean)
 
 
-@jax.jit
+@jit()
 def _expected_failures(model: GrowthModel, t: Array) -> Array:
     forever = t == jnp.inf
     return jnp.where(forever, model._total(), model._mean_value(jnp.where(forever, 0, t)))
 
 
-@jax.jit
+@jit()
 def _intensity(model: GrowthModel, t: Array) -> Array:
     return model._intensity(t)
 
 
-@jax.jit(static_argnums=(3, 4))
-def _count_law(model: GrowthModel, t: Array, k: Array, stages: int, kind: str) -> Array:
-    t, k = jnp.broadcast_arrays(t, k)
+@jit(3, 4)
+def _count_law(model: GrowthModel, t: Array, counts: ArrayLike, stages: int, kind: str) -> Array:
+    t, k = jnp.broadcast_arrays(t, counts)
     if kind == "pmf":
         value = jnp.exp(model._log_count_pmf(t, k, stages))
     else:
@@ -513,31 +514,31 @@ def _near_no_failures(first: Array, second: Array, k: Array, kind: str) -> Array
     return more if kind == "sf" else 1 - more
 
 
-@jax.jit
+@jit()
 def _remaining(model: GrowthModel) -> Array:
     return jnp.asarray(model._total())
 
 
-@jax.jit
+@jit()
 def _testing_needed(model: GrowthModel, intensity: Array, mission: Array | None = None) -> Array:
     mission = jnp.zeros_like(intensity) if mission is None else mission
     return jnp.vectorize(model._testing_needed)(intensity, mission)
 
 
-@jax.jit
+@jit()
 def _testing_for_mission(model: GrowthModel, reliability: Array, mission: Array) -> Array:
     reliability, mission = jnp.broadcast_arrays(reliability, mission)
     return _testing_needed(model, -jnp.log(reliability) / mission, mission)
 
 
-@jax.jit
+@jit()
 def _log_likelihood(model: GrowthModel, data: FailureData) -> Array:
     return model._log_likelihood(data)
 
 
-@jax.jit(static_argnums=4)
+@jit(4)
 def _simulate(
-    model: GrowthModel, key: Array, end: Array | None, size: int, capacity: int
+    model: GrowthModel, key: Array, end: ArrayLike | None, size: int, capacity: int
 ) -> FailureData:
     times = model._times_of(jax.random.exponential(key, (capacity,)))
     if end is None:
@@ -545,7 +546,7 @@ def _simulate(
         end = nan_unless(end, end < jnp.inf)
     else:
         seen = times <= end
-        end = nan_unless(end, times[size] > end)
+        end = nan_unless(jnp.asarray(end), times[size] > end)
     times = jnp.where(seen, times, end)
     gaps = jnp.where(seen, jnp.diff(times, prepend=0.0), 0)
     return FailureData._unchecked(

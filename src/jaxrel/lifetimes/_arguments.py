@@ -3,10 +3,10 @@
 import functools
 from collections.abc import Callable
 
-import jax
 from jax import Array
 
 from jaxrel._checks import as_real, checked, is_positive, is_rate
+from jaxrel._tracing import jit
 from jaxrel._types import Numbers, Tree
 
 
@@ -34,7 +34,7 @@ def as_vector(value: object, name: str) -> Array:
 
 def of_time(method: Callable[[Tree, Array], Array]) -> Callable[..., Array]:
     """A method of `t` that checks its times and runs compiled."""
-    compiled = jax.jit(method)
+    compiled = jit()(method)
 
     @functools.wraps(method)
     def measure(self: Tree, t: Numbers) -> Array:

@@ -21,6 +21,7 @@ from jaxrel._numerics import (
     slope,
 )
 from jaxrel._precision import real_dtype
+from jaxrel._tracing import jit
 from jaxrel._types import Numbers
 from jaxrel.fitting import Model, Parameterization
 from jaxrel.lifetimes._arguments import of_time
@@ -296,22 +297,22 @@ class Lifetime(Model):
         return ""
 
 
-@jax.jit
+@jit()
 def _quantile(lifetime: Lifetime, probability: Array) -> Array:
     return lifetime._time_at(-jnp.log1p(-probability))
 
 
-@jax.jit
+@jit()
 def _mttf(lifetime: Lifetime) -> Array:
     return lifetime._mean()
 
 
-@jax.jit(static_argnums=2)
+@jit(2)
 def _sample(lifetime: Lifetime, key: Array, shape: tuple[int, ...]) -> Array:
     return lifetime._time_at(jax.random.exponential(key, shape, real_dtype()))
 
 
-@jax.jit
+@jit()
 def _log_likelihood(lifetime: Lifetime, data: LifetimeData) -> Array:
     terms = (
         (data._failures, lifetime._log_density),

@@ -1,16 +1,13 @@
-"""Share chunks of points among the local cores or devices, and show the progress.
+"""Share chunks of points among the local cores or devices.
 
 Each worker is a thread, since XLA runs most of a program on one core.
 """
 
-import importlib.util
 import math
 import os
-import sys
 import threading
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -19,9 +16,6 @@ from jax import Device
 from jaxrel import _core
 from jaxrel._precision import is_float64
 from jaxrel.studies._program import Executable
-
-if TYPE_CHECKING:
-    from tqdm import tqdm as ProgressBar
 
 Span = tuple[int, int]
 """The number of a first point, and that of the point after the last."""
@@ -35,7 +29,6 @@ Work = Callable[[Executable, Span], None]
 _CPU_LIMITS = (2**23, 2**17)
 _ACCELERATOR_LIMITS = (2**28, 2**20)
 _CHUNKS_PER_WORKER = 4
-_QUIET_SECONDS = 2.0
 
 
 def require_memory(count: int, outputs: Sequence[jax.ShapeDtypeStruct]) -> None:
@@ -62,25 +55,6 @@ def chunk_size(points: int, point_bytes: int, workers: Sequence[Device]) -> int:
     budget, most = _CPU_LIMITS if workers[0].platform == "cpu" else _ACCELERATOR_LIMITS
     share = points // (_CHUNKS_PER_WORKER * len(workers))
     return 1 << max(1, min(most, budget // point_bytes, share)).bit_length() - 1
-
-
-def progress_bar(total: int, done: int, wanted: bool | None) -> "ProgressBar":
-    """By default it appears after two seconds, and only where someone can watch it."""
-    notebook = "ipykernel" in sys.modules
-    if notebook and importlib.util.find_spec("ipywidgets"):
-        from tqdm.auto import tqdm
-    else:
-        from tqdm import tqdm
-    watched = notebook or (sys.stderr is not None and sys.stderr.isatty())
-    shown = (watched if wanted is None else wanted) and jax.process_index() == 0
-    return tqdm(
-        total=total,
-        initial=done,
-        unit=" points",
-        unit_scale=True,
-        delay=0 if wanted else _QUIET_SECONDS,
-        disable=not shown,
-    )
 
 
 def chunks(first: int, stop: int, size: int) -> Iterable[Span]:

@@ -206,7 +206,7 @@ def test_progress_bar(monkeypatch, place, progress, shown):
     stream = io.StringIO()
     stream.isatty = lambda: place == "terminal"
     monkeypatch.setattr(sys, "stderr", stream)
-    monkeypatch.setattr("jaxrel.studies._workers._QUIET_SECONDS", 0)
+    monkeypatch.setattr("jaxrel._progress._QUIET_SECONDS", 0)
     monkeypatch.setitem(sys.modules, "ipywidgets", None)
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     if place == "notebook":

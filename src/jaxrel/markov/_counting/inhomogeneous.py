@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -14,6 +13,7 @@ from jaxrel._checks import is_traced, nan_unless
 from jaxrel._numerics import find_root, with_implicit_derivative
 from jaxrel._numerics.expm import CountProbabilities, share
 from jaxrel._precision import with_real_leaves
+from jaxrel._tracing import jit
 from jaxrel.markov._base import Counts, valid_times
 from jaxrel.markov._counting.process import CountingProcess, Quantity, Reward
 
@@ -86,7 +86,7 @@ class InhomogeneousProcess(CountingProcess):
         return self._explained(_mission_times(self, levels, counts))
 
 
-@jax.jit(static_argnums=2)
+@jit(2)
 def _transient(model: InhomogeneousProcess, times: Array, quantity: Quantity) -> Array:
     """A hazard is negative where too few runs survive."""
     parts = with_real_leaves(model)._observe(valid_times(times).ravel(), quantity, jnp.zeros(()))
@@ -103,7 +103,7 @@ def _transient(model: InhomogeneousProcess, times: Array, quantity: Quantity) ->
     return share(parts[..., side], parts[..., 1 - side])
 
 
-@jax.jit(static_argnums=2)
+@jit(2)
 def _mission_times(model: InhomogeneousProcess, levels: Array, counts: Counts) -> Array:
     model, valid = with_real_leaves(model), nan_unless(levels, (levels > 0) & (levels < 1)).ravel()
     table = [

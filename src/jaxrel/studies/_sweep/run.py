@@ -15,6 +15,7 @@ import numpy as np
 from jax import Device
 from jax.experimental.multihost_utils import process_allgather
 
+from jaxrel._progress import progress_bar
 from jaxrel._types import Measure, Parameters, PyTree
 from jaxrel.studies import _workers
 from jaxrel.studies._program import Executable, require_function
@@ -151,7 +152,7 @@ def _compute(
 
     run = functools.partial(_workers.run_all, work, job.program.compile_for(workers, size))
     spans = _chunks_left(done, count, size)
-    with _workers.progress_bar(count, finished, progress) as bar:
+    with progress_bar(count, "points", progress, finished) as bar:
         if jax.process_count() == 1:
             run(spans)
         else:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxrel._progress import progress_bar
 from jaxrel.fitting import Domain, Status
 from jaxrel.studies import _workers
 from jaxrel.studies._program import Executable
@@ -45,7 +46,7 @@ def monte_carlo(
         _workers.run_all(work, executables, _workers.chunks(0, len(points), size))
         return results
 
-    with _workers.progress_bar(passes * count + 1, 0, None) as bar:
+    with progress_bar(passes * count + 1, "draws", None) as bar:
         results = evaluate(np.vstack([inputs.estimate, points]))
         value, draws = results[0], results[1:]
         require_within(value, domain)

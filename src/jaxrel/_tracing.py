@@ -1,0 +1,158 @@
+"""Compiling code that a user wrote: traced afresh at each call, and compiled once for each trace.
+
+`jax.jit` recognises a function, or the class of a model, by its identity. It would compile again
+for each new lambda, and would go on using the old value of a global that a notebook has changed.
+"""
+
+import functools
+import hashlib
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import TypeVar, cast
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
+from jax.tree_util import PyTreeDef
+
+from jaxrel._checks import is_traced
+from jaxrel._types import PyTree
+
+Function = TypeVar("Function", bound=Callable[..., object])
+
+# Their other parameters are rules of differentiation: new at each trace, and never compiled.
+_CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
+
+
+class Trace:
+    """What a function computes now, for arguments like these. Two that compute alike are equal."""
+
+    def __init__(self, function: Callable[..., PyTree], *examples: PyTree) -> None:
+        # The new lambda gets past JAX's own cache of traces.
+        self.jaxpr, self.result = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(
+            *examples
+        )
+
+    @property
+    def closes_over_tracers(self) -> bool:
+        return is_traced(self.jaxpr.consts)
+
+    @functools.cached_property
+    def key(self) -> Hashable:
+        return _describe(self.jaxpr)
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(self.key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Trace) and self.key == other.key
+
+
+def jit(*static: int) -> Callable[[Function], Function]:
+    """Like `jax.jit` with these `static` arguments, for a function that may run a user's code."""
+
+    def decorate(function: Function) -> Function:
+        compiled = jax.jit(function, static_argnums=static)
+
+        @functools.wraps(function)
+        def run(*arguments: PyTree) -> PyTree:
+            if not has_user_code(arguments):
+                return compiled(*arguments)
+            arrays = [None if i in static else x for i, x in enumerate(arguments)]
+
+            def of_arrays(*arrays: PyTree) -> PyTree:
+                return function(*(arguments[i] if i in static else x for i, x in enumerate(arrays)))
+
+            trace = Trace(of_arrays, *arrays)
+            flat = (_jitted.__wrapped__ if trace.closes_over_tracers else _jitted)(trace)
+            return jax.tree.unflatten(
+                jax.tree.structure(trace.result), flat(*jax.tree.leaves(arrays))
+            )
+
+        return cast(Function, run)
+
+    return decorate
+
+
+def has_user_code(tree: PyTree) -> bool:
+    """Whether it holds a function, or an instance of a class that the library did not define."""
+    leaves, structure = jax.tree.flatten(tree)
+    return _in_structure(structure) or any(map(_is_user_code, filter(callable, leaves)))
+
+
+@functools.lru_cache(maxsize=256)
+def _in_structure(structure: PyTreeDef) -> bool:
+    if (node := structure.node_data()) is None:
+        return False
+    cls, static = node
+    fields = jax.tree.leaves(static) if isinstance(static, tuple) else ()
+    return (
+        (cls.__module__ != "builtins" and _is_user_code(cls))
+        or any(map(_is_user_code, filter(callable, fields)))
+        or any(map(_in_structure, structure.children()))
+    )
+
+
+def _is_user_code(value: object) -> bool:
+    return not (value if isinstance(value, type) else type(value)).__module__.startswith("jaxrel.")
+
+
+@functools.lru_cache(maxsize=256)
+def _jitted(trace: Trace) -> Callable[..., list[Array]]:
+    return jax.jit(jaxpr_as_fun(trace.jaxpr))
+
+
+def jaxpr_of(trace: Jaxpr | ClosedJaxpr) -> Jaxpr:
+    return trace.jaxpr if isinstance(trace, ClosedJaxpr) else trace
+
+
+def nested(value: object) -> Iterator[Jaxpr | ClosedJaxpr]:
+    """Every trace within `value`, at any depth."""
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        yield value
+        for step in value.eqns:
+            yield from nested(tuple(step.params.values()))
+    elif isinstance(value, tuple | list):
+        for part in value:
+            yield from nested(part)
+
+
+def _describe(value: object) -> Hashable:
+    """A key that is equal for two traces only if they compile to the same code."""
+    if isinstance(value, tuple | list):
+        return tuple(_describe(part) for part in value)
+    if not isinstance(value, Jaxpr | ClosedJaxpr):
+        try:
+            hash(value)
+        except TypeError:
+            return object()
+        return value
+    trace = jaxpr_of(value)
+    numbers: dict[Var, int] = {}
+
+    def identify(atom: Var | Literal) -> Hashable:
+        if isinstance(atom, Literal):
+            return digest(atom.val)
+        return numbers.setdefault(atom, len(numbers))
+
+    def refer(atoms: Sequence[Var | Literal]) -> Hashable:
+        return tuple((atom.aval, identify(atom)) for atom in atoms)
+
+    parts: list[Hashable] = [refer(trace.constvars), refer(trace.invars)]
+    parts += [digest(constant) for constant in getattr(value, "consts", ())]
+    for step in trace.eqns:
+        names = ["call_jaxpr"] if step.primitive.name in _CUSTOM_CALLS else sorted(step.params)
+        settings = _describe([(name, step.params[name]) for name in names])
+        parts.append((step.primitive, settings, refer(step.invars), refer(step.outvars)))
+    return (*parts, refer(trace.outvars))
+
+
+def digest(constant: object) -> str:
+    if isinstance(constant, Array) and jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key):
+        constant = jax.random.key_data(constant)
+    array = np.asarray(constant)
+    return f"{array.dtype.str}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
