@@ -4,6 +4,7 @@
 for each new lambda, and would go on using the old value of a global that a notebook has changed.
 """
 
+import contextlib
 import functools
 import hashlib
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -13,6 +14,7 @@ import jax
 import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
+from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
 from jaxrel._checks import is_traced
@@ -22,6 +24,11 @@ Function = TypeVar("Function", bound=Callable[..., object])
 
 # Their other parameters are rules of differentiation: new at each trace, and never compiled.
 _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
+_UNOPTIMISED: dict[str, PyTree] = {
+    "xla_backend_optimization_level": 0,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
 
 
 class Trace:
@@ -156,3 +163,12 @@ def digest(constant: object) -> str:
         constant = jax.random.key_data(constant)
     array = np.asarray(constant)
     return f"{array.dtype.str}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
+
+
+def compile_quickly(lowered: Lowered) -> Compiled:
+    """For a small program that will not run for long: it compiles in a third of the time."""
+    attempts = _UNOPTIMISED | {"xla_cpu_use_fusion_emitters": False}, _UNOPTIMISED
+    for options in attempts if jax.default_backend() == "cpu" else ():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # an option that this XLA lacks
+            return lowered.compile(options)
+    return lowered.compile()
