@@ -25,6 +25,20 @@ def shared():
     return SHARED
 
 
+@pytest.fixture
+def compilations():
+    """A list that grows with each program that JAX hands to XLA."""
+    seen = []
+
+    def note(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(note)
+
+
 def use_backend(name):
     """Switch as a new process would, and forget what was compiled for the other one."""
     if os.environ.get(library.SWITCH, "") != name:

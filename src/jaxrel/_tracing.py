@@ -21,6 +21,7 @@ from jaxrel._checks import is_traced
 from jaxrel._types import PyTree
 
 Function = TypeVar("Function", bound=Callable[..., object])
+Result = TypeVar("Result")
 
 # Their other parameters are rules of differentiation: new at each trace, and never compiled.
 _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
@@ -63,26 +64,30 @@ def jit(*static: int) -> Callable[[Function], Function]:
     """Like `jax.jit` with these `static` arguments, for a function that may run a user's code."""
 
     def decorate(function: Function) -> Function:
-        compiled = jax.jit(function, static_argnums=static)
+        cached = jax.jit(function, static_argnums=static)
 
         @functools.wraps(function)
         def run(*arguments: PyTree) -> PyTree:
             if not has_user_code(arguments):
-                return compiled(*arguments)
+                return cached(*arguments)
             arrays = [None if i in static else x for i, x in enumerate(arguments)]
 
             def of_arrays(*arrays: PyTree) -> PyTree:
                 return function(*(arguments[i] if i in static else x for i, x in enumerate(arrays)))
 
-            trace = Trace(of_arrays, *arrays)
-            flat = (_jitted.__wrapped__ if trace.closes_over_tracers else _jitted)(trace)
-            return jax.tree.unflatten(
-                jax.tree.structure(trace.result), flat(*jax.tree.leaves(arrays))
-            )
+            return compiled(of_arrays, *arrays)(*arrays)
 
         return cast(Function, run)
 
     return decorate
+
+
+def compiled(function: Callable[..., Result], *examples: PyTree) -> Callable[..., Result]:
+    """The function as it is now, for arguments like these."""
+    trace = Trace(function, *examples)
+    flat = (_jitted.__wrapped__ if trace.closes_over_tracers else _jitted)(trace)
+    structure = jax.tree.structure(trace.result)
+    return lambda *arguments: jax.tree.unflatten(structure, flat(*jax.tree.leaves(arguments)))
 
 
 def has_user_code(tree: PyTree) -> bool:

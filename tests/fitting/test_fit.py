@@ -70,6 +70,9 @@ def test_a_family_may_put_its_maximum_in_a_canonical_form():
 
         x: fitting.Real
 
+        def log_likelihood(self, data):
+            return -((self.x**2 - data) ** 2)
+
         @classmethod
         def _parameterization(cls, data):
             return fitting.Parameterization(
@@ -127,20 +130,17 @@ def test_vmap_over_data_sets_of_different_lengths():
     assert repr(fits) == "Fit(batch: 1 converged, 1 no maximum, 1 invalid)"
 
 
-def test_another_length_of_data_is_not_traced_again():
-    traces = []
-
+def test_another_length_of_data_is_not_compiled_again(compilations):
     class Counted(growth.NHPP):
         rate: float
 
         def _mean_value(self, t):
-            traces.append(t.shape)
             return self.rate * t
 
     fit(Counted, DATA)
-    traces.clear()
+    compilations.clear()
     assert_allclose(fit(Counted, growth.FailureData.from_gaps(np.ones(200))).model.rate, 1)
-    assert not traces
+    assert not compilations
 
 
 def test_fitting_lowers_for_a_gpu():

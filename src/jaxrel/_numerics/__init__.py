@@ -11,19 +11,24 @@ from jaxrel._numerics.arrays import (
     capacity_for,
     distinct,
     host_or_jit,
+    map_rows,
     on_numpy,
     padded,
     run_starts,
+    while_loop,
 )
 from jaxrel._numerics.gth import reachable, with_sink
 from jaxrel._numerics.kernel import points_of, solve
 from jaxrel._numerics.newton import (
     FAINT,
     FLAT,
+    MAX_ITERATIONS,
     Ascent,
+    Derivatives,
     Outcome,
     ascend,
     derivatives,
+    derivatives_in_turn,
     is_flat,
     principal_axes,
 )

@@ -8,7 +8,7 @@ from typing import TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrel import _core
@@ -23,6 +23,24 @@ Padded = TypeVar("Padded", bound=AnyArray)
 def arrays_for(*values: object) -> ModuleType:
     """NumPy for concrete values, where it compiles nothing, and `jax.numpy` for traced ones."""
     return jnp if is_traced(*values) else np
+
+
+def while_loop(
+    xp: ModuleType, going: Callable[[Tree], ArrayLike], step: Callable[[Tree], Tree], state: Tree
+) -> Tree:
+    """`lax.while_loop`, or Python's own loop if `xp` is NumPy."""
+    if xp is not np:
+        return lax.while_loop(going, step, state)
+    while going(state):
+        state = step(state)
+    return state
+
+
+def map_rows(xp: ModuleType, function: Callable[[Array], Tree], rows: AnyArray) -> Tree:
+    """`lax.map`, or Python's own loop if `xp` is NumPy."""
+    if xp is not np:
+        return lax.map(function, rows)
+    return jax.tree.map(lambda *leaves: np.array(leaves), *map(function, rows))
 
 
 def host_or_jit(*static: int) -> Callable[[Function], Function]:

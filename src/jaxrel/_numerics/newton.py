@@ -2,7 +2,8 @@
 
 Each step divides by the absolute curvatures (saddle-free Newton), and stays in a trust region.
 Near a peak Newton's steps shrink quadratically. On an asymptote such as −exp(−u) the gain dies
-away while the steps stay the same length, and that is what is detected.
+away while the steps stay the same length, and that is what is detected. With `xp` as NumPy the
+same code runs on the host, and only the objective needs compiling.
 
 References:
     Y. N. Dauphin et al. (2014). Identifying and attacking the saddle point problem in
@@ -11,13 +12,19 @@ References:
 
 import enum
 from collections.abc import Callable
+from types import ModuleType
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxrel._numerics.arrays import while_loop
+
 Objective = Callable[[Array], Array]
+Derivatives = Callable[[Array], tuple[Array, Array, Array]]
+"""From a point to the value, the gradient and the Hessian there."""
 
 FAR = 8.0
 """A move this long, in scale-free coordinates, is on its way to infinity if it finds no peak."""
@@ -25,7 +32,7 @@ FLAT = 1e-9
 """Curvature, relative to that along the axes, below which a direction is flat."""
 FAINT = 1e-4
 """Curvature that leaves a coordinate uncertain by 100, which is to say unknown."""
-_MAX_ITERATIONS = 300
+MAX_ITERATIONS = 300
 
 
 class Outcome(enum.IntEnum):
@@ -88,28 +95,48 @@ def derivatives(f: Objective, u: Array) -> tuple[Array, Array, Array]:
     return value, gradient, hessian
 
 
-def principal_axes(hessian: Array) -> tuple[Array, Array]:
+def derivatives_in_turn(f: Objective, u: Array) -> tuple[Array, Array, Array]:
+    """The same, an entry of the Hessian at a time: slower to run, but quicker to trace."""
+    if len(u) > 3:
+        return derivatives(f, u)
+    rows, columns = np.tril_indices(len(u))
+
+    def entry(directions: Array) -> tuple[Array, Array, Array]:
+        along = jax.jvp(lambda u: jax.jvp(f, (u,), (directions[0],)), (u,), (directions[1],))
+        return *along[0], along[1][1]
+
+    eye = np.eye(len(u))
+    values, slopes, entries = lax.map(entry, np.stack([eye[rows], eye[columns]], 1))
+    places = np.zeros(eye.shape, int)
+    places[rows, columns] = places[columns, rows] = range(len(rows))
+    return values[0], slopes[places[0]], entries[places]
+
+
+def principal_axes(hessian: Array, xp: ModuleType = jnp) -> tuple[Array, Array]:
     """Curvatures c and columns A with Aᵀ(−H)A = diag(c), whatever the scale of each coordinate."""
-    sizes = jnp.abs(jnp.diagonal(hessian)) + 1e-13
+    sizes = abs(hessian.diagonal()) + 1e-13
     if len(sizes) == 1:
-        return -hessian[0] / sizes, lax.rsqrt(sizes)[:, None]
+        return -hessian[0] / sizes, 1 / xp.sqrt(sizes)[:, None]
     # Scaling all the way to a unit diagonal would mix strong coordinates with weak ones.
     scale = sizes**-0.25
-    curvatures, axes = jnp.linalg.eigh(
-        -hessian * scale[:, None] * scale[None, :], symmetrize_input=False
-    )
+    scaled = -hessian * scale[:, None] * scale[None, :]
+    if xp is np:  # which would raise at a NaN
+        curvatures, axes = xp.linalg.eigh(np.where(np.isfinite(scaled), scaled, 0))
+    else:
+        curvatures, axes = xp.linalg.eigh(scaled, symmetrize_input=False)
     axes = axes * scale[:, None]
-    norms = lax.rsqrt(jnp.sum(axes**2 * sizes[:, None], axis=0))
+    norms = 1 / xp.sqrt((axes**2 * sizes[:, None]).sum(0))
     return curvatures * norms**2, axes * norms[None, :]
 
 
 def is_flat(curvatures: Array, axes: Array) -> Array:
     """Whether the curvature along each of the `principal_axes` is too small to count."""
-    return (curvatures < 10 * FLAT) | (curvatures < 1e-11 * jnp.sum(axes**2, axis=0))
+    return (curvatures < 10 * FLAT) | (curvatures < 1e-11 * (axes**2).sum(0))
 
 
 def ascend(
-    f: Objective,
+    xp: ModuleType,
+    f: Derivatives,
     start: Array,
     *,
     origin: Array | None = None,
@@ -124,93 +151,97 @@ def ascend(
 
     def iterate(old: _State) -> _State:
         trial = old.point + old.step
-        value, gradient, hessian = derivatives(f, trial)
-        defined = jnp.isfinite(value + gradient.sum() + hessian.sum())
-        better = defined & (value >= old.value - 1e-14 * (10 + jnp.abs(value)))
-        length = jnp.max(jnp.abs(old.step))
-        widest = jnp.maximum(3, jnp.max(jnp.abs(trial - home)) / 2)
-        radius = jnp.where(better, jnp.clip(2 * length, old.radius, widest), length / 4)
+        value, gradient, hessian = f(trial)
+        defined = xp.isfinite(value + gradient.sum() + hessian.sum())
+        better = defined & (value >= old.value - 1e-14 * (10 + abs(value)))
+        length = abs(old.step).max()
+        widest = xp.maximum(3, abs(trial - home).max() / 2)
+        radius = xp.where(
+            better, xp.minimum(xp.maximum(2 * length, old.radius), widest), length / 4
+        )
         point, value, gradient, hessian = (
-            jnp.where(better, new, previous)
+            xp.where(better, new, previous)
             for new, previous in zip((trial, value, gradient, hessian), old[:4], strict=True)
         )
-        near = ridges & (jnp.max(jnp.abs(point - home)) < FAR / 2)
-        step, full_length, gain, concave, flat, weak = _step(value, gradient, hessian, radius, near)
-        level = concave & (gain < 1e-9 + 1e-13 * jnp.abs(value))
+        near = ridges & (abs(point - home).max() < FAR / 2)
+        step, full_length, gain, concave, flat, weak = _step(
+            xp, value, gradient, hessian, radius, near
+        )
+        level = concave & (gain < 1e-9 + 1e-13 * abs(value))
         steady = level & (full_length > 1e-4) & (full_length > 0.75 * old.full_length)
         keep = better if usable is None else better & usable(trial)
         return _State(
             *(point, value, gradient, hessian, step, radius, full_length, gain, flat),
-            mattered=old.mattered | (jnp.abs(jnp.diagonal(hessian)) > 1e-6),
+            mattered=old.mattered | (abs(hessian.diagonal()) > 1e-6),
             # A ridge is exactly flat only on its crest, so a weak curvature gets one more step.
             at_peak=level & (full_length < 1e-5) & (~weak | (old.full_length < 1e-5)),
-            drifts=jnp.where(better, jnp.where(steady, old.drifts + 1, 0), old.drifts),
-            last_usable=jnp.where(keep, trial, old.last_usable),
+            drifts=xp.where(better, xp.where(steady, old.drifts + 1, 0), old.drifts),
+            last_usable=xp.where(keep, trial, old.last_usable),
             iterations=old.iterations + 1,
         )
 
     def unfinished(state: _State) -> Array:
-        moving = (state.radius > 1e-9) & (state.iterations < _MAX_ITERATIONS)
+        moving = (state.radius > 1e-9) & (state.iterations < MAX_ITERATIONS)
         return moving & ~state.at_peak & (state.drifts < 2)
 
-    zero, no, count = jnp.zeros_like(start), jnp.array(False), jnp.array(0)
-    lowest, one = jnp.array(-jnp.inf, start.dtype), jnp.ones((), start.dtype)
+    zero, no, count = xp.zeros_like(start), xp.array(False), xp.array(0)
+    lowest, one = xp.array(-xp.inf, start.dtype), xp.ones((), start.dtype)
     first = _State(
-        *(start, lowest, zero, jnp.outer(zero, zero), zero, one, -lowest, -lowest),
+        *(start, lowest, zero, xp.outer(zero, zero), zero, one, -lowest, -lowest),
         *(no, zero != 0, no, count, start, count),
     )
-    return _classified(lax.while_loop(unfinished, iterate, first), home)
+    return _classified(xp, while_loop(xp, unfinished, iterate, first), home)
 
 
 def _step(
-    value: Array, gradient: Array, hessian: Array, radius: Array, near: Array
+    xp: ModuleType, value: Array, gradient: Array, hessian: Array, radius: Array, near: Array
 ) -> tuple[Array, ...]:
     """An uphill step, cut to the radius along each principal axis separately."""
-    gradient = jnp.where(jnp.abs(gradient) < 2e-16 * (10 + jnp.abs(value)), 0, gradient)
-    curvatures, axes = principal_axes(hessian)
-    slopes = jnp.sum(axes * gradient[:, None], axis=0)
-    reach = jnp.max(jnp.abs(axes), axis=0)
-    full = slopes / jnp.maximum(jnp.abs(curvatures), FLAT)
+    gradient = xp.where(abs(gradient) < 2e-16 * (10 + abs(value)), 0, gradient)
+    curvatures, axes = principal_axes(hessian, xp)
+    slopes = (axes * gradient[:, None]).sum(0)
+    reach = abs(axes).max(0)
+    full = slopes / xp.maximum(abs(curvatures), FLAT)
     # At a saddle the gradient vanishes, so an axis that curves upwards gets a push.
     convex = (curvatures < -1e-6) & (curvatures < -1e-10 * reach**2)
     # Off the crest of a curved ridge, the gradient across it passes for curvature along it. So
     # go to the crest first, and stay there if it is level.
-    bends, rises = jnp.abs(curvatures) / reach**2, jnp.abs(slopes) / reach
-    across = jnp.max(jnp.where(bends > 1, rises, 0))
+    bends, rises = abs(curvatures) / reach**2, abs(slopes) / reach
+    across = xp.where(bends > 1, rises, 0).max()
     idle = near & (bends.max() > 1) & (bends < FAINT + 3 * across) & (bends < 1)
-    idle &= rises < FAINT / 10 + across / 30
-    full, convex = jnp.where(idle, 0, full), convex & ~idle
-    lengths = jnp.minimum(jnp.maximum(jnp.abs(full) * reach, 0.1 * convex), radius)
-    step = jnp.sum(axes * (jnp.where(slopes < 0, -lengths, lengths) / reach)[None, :], axis=1)
+    idle = idle & (rises < FAINT / 10 + across / 30)
+    full, convex = xp.where(idle, 0, full), convex & ~idle
+    lengths = xp.minimum(xp.maximum(abs(full) * reach, 0.1 * convex), radius)
+    step = (axes * (xp.where(slopes < 0, -lengths, lengths) / reach)[None, :]).sum(1)
     return (
         step,
-        jnp.max(jnp.abs(full) * reach),
-        jnp.sum(slopes * full) / 2,
+        (abs(full) * reach).max(),
+        (slopes * full).sum() / 2,
         ~convex.any(),
         (is_flat(curvatures, axes) | idle).any(),
         (curvatures.min() < 1e-3) | idle.any(),
     )
 
 
-def _classified(state: _State, home: Array) -> Ascent:
+def _classified(xp: ModuleType, state: _State, home: Array) -> Ascent:
     travelled = state.point - home
-    far = jnp.max(jnp.abs(travelled)) > FAR
+    far = abs(travelled).max() > FAR
     drifted = state.drifts >= 2
     stalled = state.radius <= 1e-9
     # Rounding in the objective can stop the steps just short of the tolerance.
     peak = state.at_peak | ~drifted & (state.gain < 1e-7) & (state.full_length < 1e-3)
     # A long step can land on a plateau, where a coordinate that once mattered no longer does.
-    lost_effect = state.mattered & (jnp.abs(jnp.diagonal(state.hessian)) < 1e-11)
-    hopeless = stalled | (state.gain < 1e-4) | (jnp.max(jnp.abs(travelled)) > 3 * FAR)
-    runaway = drifted | peak & lost_effect.any() | far & jnp.where(peak, state.flat, hopeless)
-    outcome = jnp.where(runaway, Outcome.RUNAWAY, jnp.where(peak, Outcome.PEAK, Outcome.STUCK))
-    heading = jnp.where(lost_effect | (jnp.abs(travelled) > FAR / 2), travelled, 0)
-    heading = jnp.where(drifted, state.step, heading)
+    lost_effect = state.mattered & (abs(xp.diagonal(state.hessian)) < 1e-11)
+    hopeless = stalled | (state.gain < 1e-4) | (abs(travelled).max() > 3 * FAR)
+    runaway = drifted | peak & lost_effect.any() | far & xp.where(peak, state.flat, hopeless)
+    outcome = xp.where(runaway, Outcome.RUNAWAY, xp.where(peak, Outcome.PEAK, Outcome.STUCK))
+    heading = xp.where(lost_effect | (abs(travelled) > FAR / 2), travelled, 0)
+    heading = xp.where(drifted, state.step, heading)
     return Ascent(
-        point=jnp.where(state.at_peak, state.point + state.step, state.point),
+        point=xp.where(state.at_peak, state.point + state.step, state.point),
         value=state.value,
-        outcome=jnp.where(state.value == -jnp.inf, Outcome.UNDEFINED, outcome),
-        heading=jnp.where(runaway, heading / jnp.max(jnp.abs(heading) + 1e-300), 0),
+        outcome=xp.where(state.value == -xp.inf, Outcome.UNDEFINED, outcome),
+        heading=xp.where(runaway, heading / xp.max(abs(heading) + 1e-300), 0),
         flat=state.flat,
         last_usable=state.last_usable,
         iterations=state.iterations,

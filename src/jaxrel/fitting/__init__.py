@@ -12,7 +12,7 @@ from jaxrel.fitting._domains import (
     Real,
     as_domain,
 )
-from jaxrel.fitting._fit import fit
+from jaxrel.fitting._fit import compile_side_by_side, fit
 from jaxrel.fitting._interval import Interval, as_level, normal_limit
 from jaxrel.fitting._model import Model, Parameterization, brief
 from jaxrel.fitting._result import Fit

@@ -33,7 +33,10 @@ class Coordinates:
         return self.problem.filled(free)
 
     def log_likelihood(self, u: Array) -> Array:
-        model = self.problem.model(self.values(u))
+        return self.log_likelihood_at(self.values(u))
+
+    def log_likelihood_at(self, values: PyTree) -> Array:
+        model = self.problem.model(values)
         if not hasattr(model, "log_likelihood"):
             raise TypeError(f"A {type(model).__name__} has no log_likelihood(data) to maximise.")
         value = jnp.asarray(model.log_likelihood(self.data))

@@ -69,7 +69,7 @@ class CountedFit(Fit):
         """√diag `covariance` by name; ∞ for a parameter of which the data say nothing."""
         return self._problem.split(np.sqrt(self._cells.variances()))
 
-    def bootstrap(self, key: Array, *, replicates: int = 1999) -> Fit:
+    def bootstrap(self, key: Array, *, replicates: int = 1999, progress: bool | None = None) -> Fit:
         """Raise ValueError, since resampling cannot bound an event that was never seen."""
         raise ValueError(
             "This fit has no bootstrap, which would never see an event that the data lack. "

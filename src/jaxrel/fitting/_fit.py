@@ -1,13 +1,17 @@
 """The entry point of fitting."""
 
-from collections.abc import Mapping
+import contextlib
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 
+from jaxrel import _core
 from jaxrel._precision import require_float64
 from jaxrel._types import Numbers, PyTree
-from jaxrel.fitting._model import Data
+from jaxrel.fitting._host import Posed
+from jaxrel.fitting._model import Data, Model
 from jaxrel.fitting._problem import pose
 from jaxrel.fitting._result import Fit
-from jaxrel.fitting._search import Optimizer, estimate
+from jaxrel.fitting._search import Optimizer, estimate, probe_for
 
 
 def fit(
@@ -74,3 +78,20 @@ def fit(
             f"optimizer must be an optax optimiser, such as optax.lbfgs(), not {optimizer!r}."
         )
     return Fit(data, problem, estimate(problem, data, optimizer), optimizer)
+
+
+def compile_side_by_side(models: Iterable[PyTree], data: Data, count: Callable[[], object]) -> None:
+    """Prepare to fit each class of models, calling `count` after each.
+
+    This thread traces while others compile. Whatever fails there, `fit` tries again and reports.
+    """
+    require_float64("Fitting")
+    with ThreadPoolExecutor(_core.cores(), "jaxrel") as pool:
+        for model in models:
+            if isinstance(model, type) and issubclass(model, Model):
+                model._check_data(data)
+                if probe := probe_for(Posed.of(pose(model, None, None, None), data)):
+                    finish = probe.lower()
+                    with contextlib.suppress(RuntimeError):  # once the main thread has ended
+                        pool.submit(finish)
+            count()

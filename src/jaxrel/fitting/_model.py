@@ -49,6 +49,9 @@ class Parameterization(NamedTuple):
     """Where many points are one model: the standard one, and whether to search on from there."""
     finite_boundary: Callable[[Array], tuple[Array, Array]] | None = None
     """Where a boundary lies at finite u: whether a point is on it, and a small step inwards."""
+    failures: Array | None = None
+    """Their number n, if a factor of all the rates has been solved for. `parameters` then takes
+    one more coordinate v, which multiplies that factor by exp(v) and adds n(v + 1 − exp(v))."""
 
 
 class Model(Pytree):
@@ -127,6 +130,10 @@ class Model(Pytree):
         )
 
     # Hooks, by which the library's own families guide `fit`.
+
+    def _per(self, unit: Array | float) -> Self:
+        """With each parameter whose unit depends on another, as that of αtᵝ does, per `unit`."""
+        return self
 
     @classmethod
     def _check_data(cls, data: Data) -> None:

@@ -13,14 +13,17 @@ from jaxrel._checks import is_traced, require_known
 from jaxrel._display import Table, Tabulated
 from jaxrel._imports import optional
 from jaxrel._numerics import arrays_for
+from jaxrel._precision import warn
 from jaxrel._pytree import Pytree, static
-from jaxrel._tracing import jit
 from jaxrel._types import Measure, Numbers, PyTree
 from jaxrel.fitting import _uncertainty
+from jaxrel.fitting._coordinates import Coordinates
 from jaxrel.fitting._domains import Real, as_domain
+from jaxrel.fitting._host import Posed
 from jaxrel.fitting._interval import Interval, as_level, normal_limit
 from jaxrel.fitting._model import Data, brief
 from jaxrel.fitting._problem import Problem
+from jaxrel.fitting._profile import profile_limits
 from jaxrel.fitting._search import Estimate, Optimizer, parameterization_of
 from jaxrel.fitting._status import Status
 
@@ -38,13 +41,14 @@ class _Options(TypedDict, total=False):
     domain: object
     key: Array | None
     replicates: int
+    progress: bool | None
 
 
 class Fit(Tabulated, Pytree):
     """A maximum-likelihood estimate, as `fit` returns it. Look at `status` before using it.
 
     A *measure* is a function from a model to a number or an array, such as
-    `lambda model: model.mttf()`. Code is compiled for each such function, so reuse it.
+    `lambda model: model.mttf()`.
 
     A fit is a pytree. In a batch, from `jax.vmap` or `bootstrap`, each array has a first axis
     over the fits; take errors and intervals inside the `vmap`.
@@ -204,13 +208,15 @@ class Fit(Tabulated, Pytree):
         domain: object = Real,
         key: Array | None = None,
         replicates: int = 1999,
+        progress: bool | None = None,
     ) -> Interval[Array] | dict[str, Interval[Array]]:
         """A two-sided confidence interval for a parameter or a measure.
 
         With z the normal quantile at (1 + level) / 2, the methods are:
 
         - "profile": the range of the quantity over log L ≥ max log L − z²/2, which inverts the
-          likelihood-ratio test (Wilks). A limit may be 0 or ∞.
+          likelihood-ratio test (Wilks). A limit may be 0 or ∞. One that fails its optimality
+          conditions is NaN, with a warning.
         - "wald": ± z standard errors, on the log or logit scale of the quantity's domain.
         - "bootstrap": percentiles of the quantity over the fits of `bootstrap` (Efron).
 
@@ -221,6 +227,7 @@ class Fit(Tabulated, Pytree):
             domain: For the Wald interval of a measure: `Positive`, `Probability` or `Real`.
             key: A JAX random key, which the bootstrap needs.
             replicates: The number of bootstrap fits.
+            progress: As in `bootstrap`.
 
         Returns:
             An `Interval` with the shape of the quantity; without `of`, a dict of them by name.
@@ -258,7 +265,7 @@ class Fit(Tabulated, Pytree):
         if method == "bootstrap":
             if key is None:
                 raise TypeError("The bootstrap needs a random key: pass key=jax.random.key(0).")
-            fits = self.bootstrap(key, replicates=replicates)._estimate
+            fits = self.bootstrap(key, replicates=replicates, progress=progress)._estimate
             limits = _uncertainty.percentile_limits(self._problem, fits, measure, level)
             limits = jnp.where(self._estimate.status <= Status.BOUNDARY, limits, jnp.nan)
         elif method == "profile":
@@ -271,12 +278,16 @@ class Fit(Tabulated, Pytree):
         intervals = {name: Interval(lower[name], upper[name]) for name in lower}
         return intervals[of] if isinstance(of, str) else intervals
 
-    def bootstrap(self, key: Array, *, replicates: int = 1999) -> "Fit":
+    def bootstrap(
+        self, key: Array, *, replicates: int = 1999, progress: bool | None = None
+    ) -> "Fit":
         """Fit the model again to each of many data sets from `model.resample(key, data)`.
 
         Args:
             key: A JAX random key.
             replicates: The number of data sets. Static under `jax.jit`.
+            progress: Whether to show a bar. By default it appears after two seconds, in a notebook
+                or a terminal.
 
         Returns:
             A batch of fits along a first axis of length `replicates`, without their data.
@@ -295,7 +306,9 @@ class Fit(Tabulated, Pytree):
             raise ValueError(f"replicates is {replicates}: it must be at least 1.")
         data = self.data._with_room() if hasattr(self.data, "_with_room") else self.data
         values, count = self._estimate.values, int(replicates)
-        fits = _uncertainty.refit(self._problem, data, values, key, count, self._optimizer)
+        fits = _uncertainty.bootstrap(
+            self._problem, data, values, key, count, self._optimizer, progress
+        )
         return Fit(None, self._problem._with(values=fits.values), fits, self._optimizer)
 
     def to_pandas(self, *, level: float | None = None) -> "pandas.DataFrame":
@@ -377,11 +390,36 @@ class Fit(Tabulated, Pytree):
     def _delta_method(self, measure: Measure | None) -> _uncertainty.Linearization:
         self._require_single("A standard error")
         self._require_smooth()
-        return _uncertainty.delta_method(self._problem, self.data, self._estimate, measure)
+        return _uncertainty.delta_method(self._posed(), self._estimate, measure)
 
     def _profile(self, measure: Measure | None, level: Array) -> Array:
         drop = normal_limit(level) ** 2 / 2
-        return _uncertainty.profile_limits(self._problem, self.data, self._estimate, measure, drop)
+        limits = profile_limits(self._posed(), self._estimate, measure, drop)
+        if not is_traced(limits) and (missed := np.isnan(limits)).any():
+            sides = " and ".join(np.array(["lower", "upper"])[missed.any(1)])
+            warn(
+                f"No {sides} profile limit was found for {missed.any(0).sum()} of "
+                f"{missed.shape[1]} quantities, so it is NaN. The measure or the likelihood is "
+                'not finite or not smooth near that limit: try method="bootstrap".'
+            )
+        return limits
+
+    def _posed(self) -> Posed:
+        """Refuse a fit whose model has changed, since the estimate is then no maximum."""
+        posed = Posed.of(self._problem, self.data)
+        if posed.likelihood and posed.is_plain(None, self._estimate):
+            now = posed.once(_log_likelihood, None, self._estimate.values)
+            if (
+                not is_traced(now)
+                and abs(float(now) - float(self.log_likelihood)) > 1e-5
+                and self.status <= Status.BOUNDARY
+            ):
+                raise ValueError(
+                    f"The model has changed since it was fitted: its log-likelihood was "
+                    f"{self.log_likelihood:.10g}, and is now {now:.10g}. A global or an array "
+                    "that it reads has another value. Fit it again."
+                )
+        return posed
 
     def _wald(self, measure: Measure | None, level: Array, domain: object) -> Array:
         found, z = self._delta_method(measure), normal_limit(level)
@@ -398,9 +436,8 @@ class Fit(Tabulated, Pytree):
         return jnp.concatenate(limits, axis=1)
 
     def _shape_of(self, measure: Measure) -> tuple[int, ...]:
-        return jax.eval_shape(
-            lambda v: jnp.asarray(measure(self._problem.model(v))), self._estimate.values
-        ).shape
+        build = self._problem.model
+        return jax.eval_shape(lambda v: jnp.asarray(measure(build(v))), self._estimate.values).shape
 
     def _require_single(self, task: str) -> None:
         if self.data is None:
@@ -418,6 +455,10 @@ class Fit(Tabulated, Pytree):
     def _require_status(self, worst: Status, method: str) -> None:
         if isinstance(self.status, Status) and self.status > worst:
             raise ValueError(f'This fit ({self.status}) has no "{method}" interval. {self.message}')
+
+
+def _log_likelihood(problem: Problem, data: Data, _: None, values: PyTree) -> Array:
+    return Coordinates(problem, data).log_likelihood_at(values)
 
 
 def _explain(problem: Problem, data: Data, estimate: Estimate) -> str:
@@ -455,7 +496,9 @@ def _trends(problem: Problem, data: Data, estimate: Estimate) -> dict[str, str]:
     """Which way each parameter that diverges is going."""
     if estimate.point is None:
         return {}
-    before, after = jax.device_get(_last_step(problem, data, estimate.point, estimate.heading))
+    before, after = jax.device_get(
+        Posed.of(problem, data).once(_last_step, None, estimate.point, estimate.heading)
+    )
     floors, trends = problem.family._floors(data), {}
     for slot in problem.slots:
         old, new = (np.ravel(v[slot.name]) - floors.get(slot.name, 0) for v in (before, after))
@@ -466,7 +509,6 @@ def _trends(problem: Problem, data: Data, estimate: Estimate) -> dict[str, str]:
     return trends
 
 
-@jit()
-def _last_step(problem: Problem, data: Data, point: Array, heading: PyTree) -> PyTree:
+def _last_step(problem: Problem, data: Data, _: None, point: Array, heading: Array) -> PyTree:
     parameters = parameterization_of(problem, data).parameters
     return problem.free(parameters(point - heading / 2)), problem.free(parameters(point))

@@ -1,16 +1,31 @@
-"""The multi-start search for the maximum, as one compiled and differentiable function."""
+"""The multi-start search for the maximum: on the host for one fit, and else compiled whole."""
 
 import functools
+from collections.abc import Callable
+from types import ModuleType
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxrel._numerics import FLAT, Ascent, Outcome, ascend, derivatives, principal_axes
+from jaxrel._numerics import (
+    FLAT,
+    Ascent,
+    Derivatives,
+    Outcome,
+    ascend,
+    derivatives,
+    derivatives_in_turn,
+    map_rows,
+    principal_axes,
+    while_loop,
+)
 from jaxrel._tracing import jit
 from jaxrel._types import PyTree
 from jaxrel.fitting._coordinates import Coordinates
+from jaxrel.fitting._host import Evaluator, Posed
 from jaxrel.fitting._model import Data, Model, Parameterization
 from jaxrel.fitting._problem import Problem
 from jaxrel.fitting._status import Status
@@ -25,7 +40,8 @@ _NEWTON_ALONE = 10
 _OPTAX_STEPS = 1000
 _MOST_ROUNDS = 3
 """Of Newton's method from one start, each followed by a move to the canonical form."""
-_END_OF_LINE = 1000.0
+_FUNCTIONS = "parameters", "log_likelihood", "usable", "settle", "canonical", "finite_boundary"
+END_OF_LINE = 1000.0
 """A coordinate whose exponential is exactly 0 or ∞."""
 
 
@@ -49,40 +65,106 @@ def parameterization_of(problem: Problem, data: Data) -> Parameterization:
     return own or Coordinates(problem, data).parameterization()
 
 
-@jit(2)
 def estimate(problem: Problem, data: Data, optimizer: Optimizer) -> Estimate:
     """The best maximum over all starts, unless the family has a closed form `_estimate`."""
+    if optimizer is not None:
+        return _with_optimizer(problem, data, optimizer)
+    posed = Posed.of(problem, data)
+    if (probe := probe_for(posed)) is None:
+        return posed.compiled(traced_estimate, None)
+    coordinates, slopes = on_host(probe, problem.size)
+    with np.errstate(all="ignore"):
+        found = _search(np, problem, coordinates, slopes, None, lambda u, v, _: (u, v, coordinates))
+    return jax.device_put(found)
+
+
+def probe_for(posed: Posed) -> Evaluator | None:
+    """What a search on the host evaluates, if that is the quicker way."""
+    problem = posed.problem
+    if (
+        problem.size > _NEWTON_ALONE
+        or hasattr(problem.family, "_estimate")
+        or not posed.is_plain(None)
+    ):
+        return None
+    probe = Evaluator(probed, posed, None, np.zeros(problem.size))
+    return probe if probe.is_worthwhile(0) else None
+
+
+def probed(problem: Problem, data: Data, _: None, u: Array) -> PyTree:
+    """The parameterization with its functions taken at the first entries of u."""
+    coordinates = parameterization_of(problem, data)
+    u = u[: jnp.asarray(coordinates.starts).shape[1]]
+    slopes = functools.partial(derivatives_in_turn, coordinates.log_likelihood)
+    functions = coordinates._replace(log_likelihood=slopes)._asdict().items()  # type: ignore[arg-type]
+    return Parameterization(*(x(u) if name in _FUNCTIONS and x else x for name, x in functions))
+
+
+def on_host(probe: Evaluator, size: int) -> tuple[Parameterization, Derivatives]:
+    """The parameterization on NumPy arrays, and the derivatives of its log-likelihood."""
+    at = functools.lru_cache(1)(lambda u: probe(np.array(u + (0.0,) * (size - len(u)))))
+
+    def function(name: str) -> Callable[[Array], PyTree]:
+        return lambda u: getattr(at(tuple(u.tolist())), name)
+
+    first, slopes = at(()), function("log_likelihood")
+    functions = {name: function(name) for name in _FUNCTIONS if getattr(first, name) is not None}
+    return first._replace(**functions)._replace(log_likelihood=lambda u: slopes(u)[0]), slopes
+
+
+def traced_estimate(problem: Problem, data: Data, optimizer: Optimizer) -> Estimate:
+    """`estimate` in JAX alone, differentiable in the data and the fixed values."""
     if hasattr(problem.family, "_estimate"):
         return problem.family._estimate(data)
+
+    def differentiable(*found: Array) -> tuple[Array, Array, Parameterization]:
+        return *_maximum(*found, problem, data), parameterization_of(problem, data)
+
     coordinates = parameterization_of(*lax.stop_gradient((problem, data)))
-    best = _best_ascent(coordinates, optimizer, ridges=problem.family is Model)
+    slopes = functools.partial(derivatives, coordinates.log_likelihood)
+    return _search(jnp, problem, coordinates, slopes, optimizer, differentiable)
+
+
+_with_optimizer = jit(2)(traced_estimate)
+
+
+def _search(
+    xp: ModuleType,
+    problem: Problem,
+    coordinates: Parameterization,
+    slopes: Derivatives,
+    optimizer: Optimizer,
+    differentiable: Callable[[Array, Array, Array], tuple[Array, Array, Parameterization]],
+) -> Estimate:
+    ridges = problem.family is Model
+    search = functools.partial(_local_search, xp, coordinates, slopes, optimizer, ridges)
+    best = _best_ascent(xp, coordinates, search)
     if coordinates.corner is not None:
-        best = _or_corner(coordinates, best)
+        best = _or_corner(xp, coordinates, best)
     statuses = [Status.CONVERGED, Status.NO_MAXIMUM, Status.NOT_CONVERGED, Status.INVALID]
-    status = jnp.array(statuses, jnp.int32)[best.outcome]
+    status = xp.array(statuses, xp.int32)[best.outcome]
     stands = coordinates.has_maximum | (status == Status.INVALID)
-    status = jnp.where(stands, status, Status.NO_MAXIMUM)
+    status = xp.where(stands, status, Status.NO_MAXIMUM)
     point, heading, inward = best.point, best.heading, None
     if coordinates.usable is not None:
         usable = coordinates.usable(point) | (status == Status.INVALID)
-        point = jnp.where(usable, point, best.last_usable)
-        status = jnp.where(usable, status, Status.NO_MAXIMUM)
-    ends = _closed_ends(coordinates, best)
+        point = xp.where(usable, point, best.last_usable)
+        status = xp.where(usable, status, Status.NO_MAXIMUM)
+    ends = _closed_ends(xp, coordinates, best)
     if ends is not None:
-        value = coordinates.log_likelihood(jnp.where(ends == 0, point, ends))
-        reached = jnp.any(ends != 0) & coordinates.has_maximum & (value >= best.value - 1e-7)
-        status = jnp.where(reached, Status.BOUNDARY, status)
-        ends = jnp.where(reached, ends, 0)
+        value = coordinates.log_likelihood(xp.where(ends == 0, point, ends))
+        reached = xp.any(ends != 0) & coordinates.has_maximum & (value >= best.value - 1e-7)
+        status = xp.where(reached, Status.BOUNDARY, status)
+        ends = xp.where(reached, ends, 0)
     if coordinates.finite_boundary is not None:
         reached, inward = coordinates.finite_boundary(point)
-        status = jnp.where(reached & (status == Status.CONVERGED), Status.BOUNDARY, status)
-        inward *= status == Status.BOUNDARY
+        status = xp.where(reached & (status == Status.CONVERGED), Status.BOUNDARY, status)
+        inward = inward * (status == Status.BOUNDARY)
     # An invalid fit is NaN, and only a point that is a maximum has a derivative.
-    defined = jnp.where(status == Status.INVALID, jnp.nan, 1)
-    attained = jnp.where(status <= Status.BOUNDARY, 1, jnp.nan)
-    point, value = _maximum(point * defined, best.value * defined, attained, problem, data)
-    coordinates = parameterization_of(problem, data)
-    final = point if ends is None else jnp.where(ends == 0, point, ends)
+    defined = xp.where(status == Status.INVALID, xp.nan, 1)
+    attained = xp.where(status <= Status.BOUNDARY, 1, xp.nan)
+    point, value, coordinates = differentiable(point * defined, best.value * defined, attained)
+    final = point if ends is None else xp.where(ends == 0, point, ends)
     if coordinates.settle is not None:
         final = coordinates.settle(final)
         value = coordinates.log_likelihood(final)
@@ -92,16 +174,17 @@ def estimate(problem: Problem, data: Data, optimizer: Optimizer) -> Estimate:
     return Estimate(values, value, status, *counts, ~best.flat, point, heading)
 
 
-def _best_ascent(coordinates: Parameterization, optimizer: Optimizer, ridges: bool) -> Ascent:
-    starts = jnp.asarray(coordinates.starts, float)
+def _best_ascent(
+    xp: ModuleType, coordinates: Parameterization, search: Callable[[Array], Ascent]
+) -> Ascent:
+    starts = xp.asarray(coordinates.starts, float)
     if coordinates.searches is not None and len(starts) > coordinates.searches:
-        values = lax.map(coordinates.log_likelihood, starts)
-        values = jnp.where(values < jnp.inf, values, -jnp.inf)
-        starts = starts[lax.top_k(values, coordinates.searches)[1]]
-    search = functools.partial(_local_search, coordinates, optimizer, ridges)
+        values = map_rows(xp, coordinates.log_likelihood, starts)
+        values = xp.where(values < xp.inf, values, -xp.inf)
+        starts = starts[xp.argsort(-values, stable=True)[: int(coordinates.searches)]]
     if len(starts) == 1:
         return search(starts[0])
-    ascents = lax.map(search, starts)
+    ascents = map_rows(xp, search, starts)
     peak = (ascents.outcome == Outcome.PEAK) & ~ascents.flat
     # Between equal values, trust a strict maximum over a divergent search, and either over one
     # that stuck. On a finite boundary a parameter may drop out, so there a flat maximum counts too.
@@ -110,18 +193,23 @@ def _best_ascent(coordinates: Parameterization, optimizer: Optimizer, ridges: bo
     else:
         score = ascents.value + 1e-7 * (ascents.outcome == Outcome.PEAK) + 1e-7 * peak
     if coordinates.prefers_local:
-        closed = jax.vmap(lambda ascent: _closed_ends(coordinates, ascent))(ascents)
-        local = peak | jnp.any(closed != 0, axis=1)
-        score = jnp.where(local | ~local.any(), score, -jnp.inf)
-    best = jax.tree.map(lambda leaf: leaf[jnp.argmax(score)], ascents)
+        closed = _closed_ends(xp, coordinates, ascents)
+        local = peak | xp.any(closed != 0, axis=1)
+        score = xp.where(local | ~local.any(), score, -xp.inf)
+    best = jax.tree.map(lambda leaf: leaf[xp.argmax(score)], ascents)
     return best._replace(iterations=ascents.iterations.sum())
 
 
 def _local_search(
-    coordinates: Parameterization, optimizer: Optimizer, ridges: bool, start: Array
+    xp: ModuleType,
+    coordinates: Parameterization,
+    slopes: Derivatives,
+    optimizer: Optimizer,
+    ridges: bool,
+    start: Array,
 ) -> Ascent:
     newton = functools.partial(
-        ascend, coordinates.log_likelihood, origin=start, usable=coordinates.usable, ridges=ridges
+        ascend, xp, slopes, origin=start, usable=coordinates.usable, ridges=ridges
     )
     if (canonical := coordinates.canonical) is None:
         if optimizer is None and len(start) <= _NEWTON_ALONE:
@@ -136,28 +224,30 @@ def _local_search(
         ascent = ascent._replace(point=point, iterations=ascent.iterations + last.iterations)
         return ascent, again & (ascent.outcome == Outcome.PEAK), rounds + 1
 
-    zero = jnp.zeros((), int)
+    zero = xp.zeros((), int)
     first = Ascent(start, start[0], zero, start, zero > 0, start, zero), zero == 0, zero
-    return lax.while_loop(lambda state: state[1] & (state[2] < _MOST_ROUNDS), once, first)[0]
+    return while_loop(xp, lambda state: state[1] & (state[2] < _MOST_ROUNDS), once, first)[0]
 
 
-def _or_corner(coordinates: Parameterization, best: Ascent) -> Ascent:
-    point = jnp.asarray(coordinates.corner, float)
+def _or_corner(xp: ModuleType, coordinates: Parameterization, best: Ascent) -> Ascent:
+    point = xp.asarray(coordinates.corner, float)
     value = coordinates.log_likelihood(point)
     corner = best._replace(
-        point=point, value=value, outcome=jnp.array(Outcome.RUNAWAY), heading=-1.0 * (point < 0)
+        point=point, value=value, outcome=xp.array(Outcome.RUNAWAY), heading=-1.0 * (point < 0)
     )
-    return jax.tree.map(lambda *pair: jnp.where(value >= best.value - 1e-7, *pair), corner, best)
+    return jax.tree.map(lambda *pair: xp.where(value >= best.value - 1e-7, *pair), corner, best)
 
 
-def _closed_ends(coordinates: Parameterization, ascent: Ascent) -> Array | None:
+def _closed_ends(xp: ModuleType, coordinates: Parameterization, ascent: Ascent) -> Array | None:
     """±∞ in the coordinates that diverge, if each of them tends to a valid model; else 0."""
-    if coordinates.closed_below is False and coordinates.closed_above is False:
+    below, above = np.array(coordinates.closed_below), np.array(coordinates.closed_above)
+    if not (below.any() or above.any()):
         return None
-    down = (ascent.heading < -0.1) & jnp.asarray(coordinates.closed_below)
-    up = (ascent.heading > 0.1) & jnp.asarray(coordinates.closed_above)
-    allowed = jnp.all(down | up | (jnp.abs(ascent.heading) <= 0.1))
-    return _END_OF_LINE * allowed * (1.0 * up - down)
+    heading = ascent.heading
+    down = (heading < -0.1) & np.broadcast_to(below, heading.shape)
+    up = (heading > 0.1) & np.broadcast_to(above, heading.shape)
+    allowed = (down | up | (abs(heading) <= 0.1)).all(-1, keepdims=True)
+    return END_OF_LINE * allowed * (1.0 * up - down)
 
 
 def _run_optax(coordinates: Parameterization, start: Array, optimizer: Optimizer) -> Array:

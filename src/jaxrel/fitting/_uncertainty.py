@@ -1,5 +1,6 @@
-"""The uncertainty of an estimate: the delta method, profile likelihood and the bootstrap."""
+"""The uncertainty of an estimate by the delta method, by normal draws and by the bootstrap."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -7,20 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxrel._numerics import FAINT, Outcome, ascend, derivatives, is_flat, principal_axes, slope
-from jaxrel._tracing import jit
+from jaxrel._checks import is_traced
+from jaxrel._numerics import FAINT, arrays_for, derivatives_in_turn, is_flat, principal_axes, slope
+from jaxrel._progress import progress_bar
+from jaxrel._tracing import compiled, has_user_code, jit
 from jaxrel._types import Measure, PyTree
 from jaxrel.fitting._coordinates import Coordinates
 from jaxrel.fitting._domains import Domain
-from jaxrel.fitting._model import Data
+from jaxrel.fitting._host import Posed
+from jaxrel.fitting._model import Data, Model
 from jaxrel.fitting._problem import Problem
-from jaxrel.fitting._search import Estimate, Optimizer, estimate, parameterization_of
+from jaxrel.fitting._profile import quantities_of, value_and_slopes
+from jaxrel.fitting._search import Estimate, Optimizer, traced_estimate
 from jaxrel.fitting._status import Status
 
-_BARRIERS = (0.3, 1e-2, 3e-4, 1e-5, 3e-7)
-"""The weights of the log barrier. The last is the error of a profile limit, in standard errors."""
-_MAX_DISTANCE = 100.0
-"""How far a profile limit is followed, in any coordinate."""
 _BATCH_ENTRIES = 2**17
 """A batch of bootstrap data holds about this many numbers, to stay in the processor's cache."""
 
@@ -43,37 +44,35 @@ class Linearization(NamedTuple):
         return jnp.where(unknown, jnp.where(diagonal, jnp.inf, jnp.nan), self.root @ self.root.T)
 
 
-def _quantities(problem: Problem, measure: Measure | None, values: PyTree) -> Array:
-    """The measure, or else the free parameters, as one vector."""
-    if measure is None:
-        return jnp.concatenate([jnp.ravel(value) for value in problem.free(values).values()])
-    return jnp.asarray(measure(problem.model(values)), float).ravel()
-
-
-def _in_coordinates(coordinates: Coordinates, measure: Measure | None) -> Callable[[Array], Array]:
-    return lambda u: _quantities(coordinates.problem, measure, coordinates.values(u))
-
-
-@jit(3)
-def delta_method(
-    problem: Problem, data: Data, estimate: Estimate, measure: Measure | None
-) -> Linearization:
+def delta_method(posed: Posed, estimate: Estimate, measure: Measure | None) -> Linearization:
     """The delta method on the observed information. It is NaN unless the fit converged."""
+    curvature = posed.once(_curvature, None, estimate)
+    return posed.once(_linearized, posed.version_of(measure), estimate, *curvature)
+
+
+def _curvature(problem: Problem, data: Data, _: None, estimate: Estimate) -> tuple[Array, ...]:
+    """The principal axes of the likelihood, its standard deviations along them, and the flat."""
     coordinates = Coordinates(problem, data)
     u = coordinates.of(estimate.values)
-    curvatures, axes = principal_axes(derivatives(coordinates.log_likelihood, u)[2])
+    curvatures, axes = principal_axes(derivatives_in_turn(coordinates.log_likelihood, u)[2])
     faint = jnp.abs(curvatures) < 2 * FAINT * jnp.max(axes**2, axis=0)
     flat = is_flat(curvatures, axes) | faint & jnp.logical_not(estimate.identified)
-    f = _in_coordinates(coordinates, measure)
-    jacobian = jax.jacfwd(f)(u)
+    return axes, jnp.where(flat, 0, lax.rsqrt(jnp.where(flat, 1, curvatures))), flat
+
+
+def _linearized(
+    problem: Problem, data: Data, measure: Measure | None, estimate: Estimate, *curvature: Array
+) -> Linearization:
+    coordinates, (axes, deviations, flat) = Coordinates(problem, data), curvature
+    u = coordinates.of(estimate.values)
+    value, jacobian = value_and_slopes(problem, measure, coordinates.values, u)
     slopes = jacobian @ axes
     # A quantity is identified if it is constant along every flat direction.
     along = jnp.abs(slopes) / jnp.linalg.norm(axes, axis=0)[None, :]
     moves = along > 1e-5 * jnp.linalg.norm(jacobian, axis=1, keepdims=True)
     regular = estimate.status == Status.CONVERGED
-    deviations = jnp.where(flat, 0, lax.rsqrt(jnp.where(flat, 1, curvatures)))
     return Linearization(
-        f(u),
+        value,
         slopes * deviations[None, :] * jnp.where(regular, 1, jnp.nan),
         regular & jnp.any(moves & flat[None, :], axis=1),
     )
@@ -83,20 +82,36 @@ def delta_method(
 def normal_draws(
     problem: Problem, data: Data, found: Linearization, key: Array, count: int
 ) -> dict[str, Array]:
-    """Draws of the free parameters, normal on the scale on which each domain is the whole line."""
+    """Draws of the free parameters, normal on the scale on which each domain is the whole line.
+
+    They are made with the length of the data as the unit of time, and so do not depend on it.
+    """
     coordinates = Coordinates(problem, data)
-    centres = problem.split(jnp.where(found.unidentified, jnp.nan, found.estimate))
 
-    def one(normal: Array) -> dict[str, Array]:
-        steps, drawn = problem.split(found.root @ normal), {}
-        for name, _, _, domain, _ in problem.slots:
-            floor = coordinates.floors.get(name, 0)
-            above = centres[name] - floor
-            line = domain.to_line(above) + steps[name] * slope(domain.to_line, above)
-            drawn[name] = floor + domain.from_line(line)
-        return drawn
+    def per(unit: Array | float, free: dict[str, Array]) -> dict[str, Array]:
+        values = problem.filled(free)
+        return problem.free(values._per(unit)) if problem.family is not Model else free
 
-    return jax.vmap(one)(jax.random.normal(key, (count, found.root.shape[1])))
+    def on_line(vector: Array) -> Array:
+        free = per(coordinates.time, problem.split(vector))
+        above = (
+            (s.domain, free[s.name] - coordinates.floors.get(s.name, 0)) for s in problem.slots
+        )
+        return jnp.concatenate([domain.to_line(x).ravel() for domain, x in above])
+
+    def from_line(vector: Array) -> dict[str, Array]:
+        lines, floors = problem.split(vector), coordinates.floors
+        free = {
+            s.name: floors.get(s.name, 0) + s.domain.from_line(lines[s.name]) for s in problem.slots
+        }
+        return per(1 / coordinates.time, free)
+
+    centre, linear = jax.linearize(on_line, found.estimate)
+    # Of all the square roots of a covariance, Cholesky's alone scales with each parameter.
+    upper = jnp.linalg.qr(jax.vmap(linear)(found.root.T), mode="r")
+    upper *= jnp.where(jnp.diagonal(upper) < 0, -1, 1)[:, None]
+    steps = jax.random.normal(key, (count, len(upper))) @ upper
+    return jax.vmap(from_line)(jnp.where(found.unidentified, jnp.nan, centre)[None] + steps)
 
 
 def wald_limits(estimate: Array, error: Array, z: Array, domain: Domain) -> Array:
@@ -107,88 +122,46 @@ def wald_limits(estimate: Array, error: Array, z: Array, domain: Domain) -> Arra
     return jnp.where((error == 0)[None], estimate[None], limits)
 
 
-@jit(3)
-def profile_limits(
-    problem: Problem, data: Data, estimate: Estimate, measure: Measure | None, drop: Array
-) -> Array:
-    """Shape (2, quantities): the least and greatest values where ℓ ≥ max ℓ − `drop`.
-
-    An interior-point method needs no way to write the model in terms of the quantity, and
-    follows a region that is unbounded to the limit of the quantity there.
-    """
-    coordinates = Coordinates(problem, data)
-    f = _in_coordinates(coordinates, measure)
-    start = coordinates.of(_off_boundary(problem, data, estimate, drop))
-    cut = estimate.log_likelihood - drop
-    curvatures, axes = principal_axes(derivatives(coordinates.log_likelihood, start)[2])
-    deviations = lax.rsqrt(jnp.abs(curvatures) + jnp.sum(axes**2, axis=0))
-    centres = f(start)
-    scales = jnp.linalg.norm(jax.jacfwd(f)(start) @ axes * deviations[None, :], axis=1)
-    scales = jnp.where(scales > 0, scales, 1)
-
-    def limit(task: Array) -> Array:
-        index, side = task // 2, 2.0 * (task % 2) - 1
-        centre = centres[index]
-
-        def tighten(u: Array, weight: Array) -> tuple[Array, Array]:
-            def objective(u: Array) -> Array:
-                excursion = side * jnp.arcsinh((f(u)[index] - centre) / scales[index])
-                value = excursion + weight * jnp.log(coordinates.log_likelihood(u) - cut)
-                return jnp.where(jnp.max(jnp.abs(u - start)) < _MAX_DISTANCE, value, jnp.nan)
-
-            ascent = ascend(objective, u)
-            return ascent.last_usable, ascent.outcome
-
-        end, outcomes = lax.scan(tighten, start, jnp.array(_BARRIERS))
-        value, distance = f(end)[index], jnp.max(jnp.abs(end - start))
-        escaped = distance > 12
-        # A quantity that has moved by millions of standard errors, or shrunk by as much, on
-        # the way to infinity is unbounded, or tends to 0.
-        moved = jnp.abs(value - centre) > 1e6 * jnp.maximum(scales, jnp.abs(centres))[index]
-        moved |= distance > 0.99 * _MAX_DISTANCE
-        value = jnp.where(escaped & moved, side * jnp.inf, value)
-        value = jnp.where(escaped & (jnp.abs(value) < 1e-7 * jnp.abs(centre)), 0, value)
-        stuck = jnp.all(outcomes == Outcome.STUCK) & ~escaped
-        value = jnp.where(stuck | jnp.any(outcomes == Outcome.UNDEFINED), jnp.nan, value)
-        return jnp.where(jnp.isinf(centre), centre, value)
-
-    limits = lax.map(limit, jnp.arange(2 * len(centres))).reshape(-1, 2).T
-    at_estimate = f(coordinates.of(estimate.values))
-    limits = jnp.stack([jnp.minimum(limits[0], at_estimate), jnp.maximum(limits[1], at_estimate)])
-    return jnp.where(estimate.status <= Status.BOUNDARY, limits, jnp.nan)
-
-
-def _off_boundary(problem: Problem, data: Data, estimate: Estimate, drop: Array) -> PyTree:
-    """Parameters well inside the region, and far enough from a boundary to sense its scale."""
-    coordinates, end, heading = parameterization_of(problem, data), estimate.point, estimate.heading
-    assert end is not None and heading is not None
-
-    def back(point: Array) -> Array:
-        return point - heading
-
-    def has_room(point: Array) -> Array:
-        inside = coordinates.log_likelihood(back(point)) > estimate.log_likelihood - drop / 20
-        near = jnp.max(jnp.abs(point - end)) < _MAX_DISTANCE
-        return inside & near & jnp.any(heading != 0)
-
-    return coordinates.parameters(lax.while_loop(has_room, back, end))
-
-
-@jit(4, 5)
-def refit(
-    problem: Problem, data: Data, values: PyTree, key: Array, replicates: int, optimizer: Optimizer
+def bootstrap(
+    problem: Problem,
+    data: Data,
+    values: PyTree,
+    key: Array,
+    replicates: int,
+    optimizer: Optimizer,
+    progress: bool | None,
 ) -> Estimate:
     """Fits to data that the model at `values` resamples, along a first axis."""
-    model = problem.model(values)
-    if not hasattr(model, "resample"):
+    if not hasattr(model := problem.model(values), "resample"):
         raise TypeError(
             f"The bootstrap needs {type(model).__name__} to define resample(key, data)."
         )
     entries = sum(jnp.size(leaf) for leaf in jax.tree.leaves(data))
     batch = max(1, min(replicates, _BATCH_ENTRIES // entries))
     keys = jax.random.split(key, (-(-replicates // batch), batch))
-    fits = lax.map(jax.vmap(lambda k: estimate(problem, model.resample(k, data), optimizer)), keys)
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:replicates], fits)
+    refit: Callable[[Array], Estimate] = functools.partial(_refit, problem, data, values, optimizer)
+    if is_traced(keys, problem, data, values):
+        fits = lax.map(refit, keys)
+    else:
+        # A user's code is then traced once, and not for each batch.
+        refit = compiled(refit, keys[0]) if has_user_code((problem, data, optimizer)) else refit
+        with progress_bar(replicates, "fits", progress) as bar:
+            parts = []
+            for row in keys:
+                parts.append(jax.block_until_ready(refit(row)))
+                bar.update(min(batch, replicates - bar.n))
+        fits = jax.tree.map(lambda *leaves: arrays_for(leaves).stack(leaves), *parts)
+    return jax.device_put(jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:replicates], fits))
+
+
+@jit(3)
+def _refit(
+    problem: Problem, data: Data, values: PyTree, optimizer: Optimizer, keys: Array
+) -> Estimate:
+    model = problem.model(values)
+    return jax.vmap(lambda key: traced_estimate(problem, model.resample(key, data), optimizer))(
+        keys
+    )
 
 
 @jit(2)
@@ -197,7 +170,7 @@ def percentile_limits(
 ) -> Array:
     """Shape (2, quantities). NaN if the fits that failed could by themselves fill a tail."""
     # A replicate without a maximum stays, at its limit: dropping it would hide the long tail.
-    draws = lax.map(lambda values: _quantities(problem, measure, values), fits.values)
+    draws = lax.map(lambda values: quantities_of(problem, measure, values), fits.values)
     valid = (fits.status <= Status.NO_MAXIMUM)[:, None] & ~jnp.isnan(draws)
     ordered = jnp.sort(jnp.where(valid, draws, jnp.inf), axis=0)
     count, tail = valid.sum(axis=0), (1 - level) / 2

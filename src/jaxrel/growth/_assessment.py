@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxrel._display import Table
 from jaxrel._imports import optional
+from jaxrel._progress import progress_bar
 from jaxrel._tracing import jit
 from jaxrel.fitting import Model, Status, fit
 from jaxrel.growth._antitonic import Antitonic
@@ -147,6 +148,7 @@ def assess(
     first: int = 6,
     last: int | None = None,
     retrospective: bool = False,
+    progress: bool | None = None,
 ) -> Assessment:
     """Predict each of a range of failures from a fit to those before it.
 
@@ -157,6 +159,8 @@ def assess(
         last: The last one; by default, the last of the data.
         retrospective: Take the rate λᵢ at each failure from one fit to all the data, and each gap
             as exponential with that rate. That flatters a flexible model.
+        progress: Whether to show a bar. By default it appears after two seconds, in a notebook or
+            a terminal.
 
     Returns:
         The u-plot, the y-plot and the prequential log-likelihood.
@@ -189,7 +193,11 @@ def assess(
         rates = np.asarray(_rates_at_failures(fits[0].model, data))[rows]
         hazards = rates * gaps[rows]
     else:
-        fits = [fit(model, data._first(int(row))) for row in rows]
+        fits = []
+        with progress_bar(len(rows), "fits", progress) as bar:
+            for row in rows:
+                fits.append(fit(model, data._first(int(row))))
+                bar.update()
         predictions = [
             _predict(one.model, times[row - 1], float(row), gaps[row])
             for one, row in zip(fits, rows, strict=True)

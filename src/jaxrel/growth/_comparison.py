@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Literal
 from jaxrel._checks import require_known
 from jaxrel._display import Table, Tabulated
 from jaxrel._imports import optional
-from jaxrel.fitting import Fit, Status, fit
+from jaxrel._progress import progress_bar
+from jaxrel.fitting import Fit, Status, compile_side_by_side, fit
 from jaxrel.growth._antitonic import Antitonic
 from jaxrel.growth._assessment import Fittable, assess
 from jaxrel.growth._data import FailureData, require_failure_data
@@ -81,6 +82,7 @@ def compare(
     *,
     by: Literal["aic", "bic", "prequential", "ks"] = "aic",
     first: int = 6,
+    progress: bool | None = None,
 ) -> Comparison:
     """Fit several models to one data set, and rank them.
 
@@ -92,6 +94,8 @@ def compare(
             their log-likelihood, or the Kolmogorov-Smirnov distance of their u-plot. Those two
             need failure times, and a fit for each failure.
         first: The first failure to predict, numbered from 1.
+        progress: Whether to show a bar. By default it appears after two seconds, in a notebook or
+            a terminal.
 
     Returns:
         The fits and their scores, best first.
@@ -110,15 +114,18 @@ def compare(
         data._require_times(f'Ranking by "{by}"')
     if models is None:
         models = _FOR_ANY + _FOR_TIMES * (not data.grouped) + (Antitonic,) * predictive
-    fits, rows = {}, []
-    for name, model in _named(models).items():
-        one = fits[name] = fit(model, data)
-        row: Row = {"model": name, "status": one.status, "parameters": int(one.n_parameters)}
-        row |= {key: float(getattr(one, key)) for key in ("log_likelihood", "aic", "bic")}
-        if predictive:
-            found = assess(model, data, first=first)
-            row |= {"prequential": found.log_likelihood, "ks": found.u_plot.ks}
-        rows.append(row)
+    named, fits, rows = _named(models), {}, []
+    with progress_bar(2 * len(named), "steps", progress) as bar:
+        compile_side_by_side(named.values(), data, bar.update)
+        for name, model in named.items():
+            one = fits[name] = fit(model, data)
+            row: Row = {"model": name, "status": one.status, "parameters": int(one.n_parameters)}
+            row |= {key: float(getattr(one, key)) for key in ("log_likelihood", "aic", "bic")}
+            if predictive:
+                found = assess(model, data, first=first, progress=False)
+                row |= {"prequential": found.log_likelihood, "ks": found.u_plot.ks}
+            rows.append(row)
+            bar.update()
 
     def rank(row: Row) -> float:
         score = -float(row[by]) if by == "prequential" else float(row[by])

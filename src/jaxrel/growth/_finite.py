@@ -113,6 +113,9 @@ class FiniteFaults(_Finite):
     def _parts(self) -> tuple[Array, Lifetime]:
         return self.faults, self.detection
 
+    def _per(self, unit: Array | float) -> Self:
+        return self._with(detection=self.detection._per(unit))
+
     @classmethod
     def _template(cls) -> Self:
         if cls._family is None:

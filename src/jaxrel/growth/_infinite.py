@@ -151,6 +151,9 @@ class Duane(Proportional):
     def _time_at(self, mean: Array) -> Array:
         return (mean / self.alpha) ** (1 / self.beta)
 
+    def _per(self, unit: Array | float) -> Self:
+        return self._with(alpha=self.alpha * unit**self.beta)
+
     @classmethod
     def _at(cls, u: Array, unit: Array | float, factor: Array | float) -> Self:
         beta = jnp.exp(u[0])

@@ -180,10 +180,11 @@ class JelinskiMoranda(PureBirth):
 
         return Parameterization(
             jnp.array([[-1.0]]),
-            lambda u: shape(u)._with(phi=shape(u).phi * shape(u)._profile(data)[0]),
+            lambda u: shape(u)._with(phi=shape(u).phi * shape(u)._profile(data)[0] * _extra(u)),
             lambda u: shape(u)._profile(data)[1],
             closed_below=True,
             has_maximum=data._counts.sum() > 0,
+            failures=data._counts.sum(),
         )
 
 
@@ -326,10 +327,16 @@ class GeometricMoranda(PureBirth):
 
         return Parameterization(
             jnp.zeros((1, 1)),
-            lambda u: shape(u)._with(rate=shape(u)._profile(data)[0] / data.end),
+            lambda u: shape(u)._with(rate=shape(u)._profile(data)[0] * _extra(u) / data.end),
             lambda u: shape(u)._profile(data)[1],
             has_maximum=data._counts.sum() > 0,
+            failures=data._counts.sum(),
         )
+
+
+def _extra(u: Array) -> Array:
+    """The factor of `Parameterization.failures`, which is 1 unless there is a second coordinate."""
+    return jnp.exp(u[1:].sum())
 
 
 def _each(f: Callable[[Array, Array], Tree], t: Array, k: Array) -> Tree:

@@ -198,6 +198,8 @@ class Proportional(NHPP):
             - n
             + (minus_log_factorials(data) if data.grouped else -n * jnp.log(data.end))
         )
+        starts = cls._starts_for(scaled)
+        size = starts.shape[1]
         summarised = None if data.grouped else cls._summarised(scaled)
 
         def log_total(u: Array) -> Array:
@@ -210,12 +212,17 @@ class Proportional(NHPP):
             resolved = jnp.abs(total) < (1e6 if data.grouped else 1e7)
             return jnp.where(resolved, terms + constant, jnp.nan)
 
+        def parameters(u: Array) -> NHPP:
+            u, extra = u[:size], u[size:]
+            return cls._at(u, data.end, n * jnp.exp(extra.sum() - log_total(u)))
+
         return Parameterization(
-            cls._starts_for(scaled),
-            lambda u: cls._at(u, data.end, n * jnp.exp(-log_total(u))),
+            starts,
+            parameters,
             log_likelihood,
             has_maximum=n > 0,
             usable=(lambda u: log_total(u) > -500) if cls._can_overflow else None,
+            failures=n,
         )
 
 

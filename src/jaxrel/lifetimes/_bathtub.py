@@ -59,6 +59,14 @@ class AdditiveWeibull(Family):
     def _at(cls, u: Array, unit: Array | float) -> Self:
         return cls._unchecked(rate=jnp.exp(u[0]) / unit, shape=jnp.exp(jnp.abs(u[1])))
 
+    @classmethod
+    def _parameterization(cls, data: LifetimeData) -> Parameterization | None:
+        def canonical(u: Array) -> tuple[Array, Array]:
+            return u.at[1].set(abs(u[1])), jnp.array(False)
+
+        default = super()._parameterization(data)
+        return default and default._replace(canonical=canonical)
+
 
 class ModifiedWeibull(Family):
     """H(t) = alpha × t^beta × exp(rate × t): a bathtub if beta < 1, and Weibull if rate = 0.
@@ -100,6 +108,9 @@ class ModifiedWeibull(Family):
 
     def _typical_time(self) -> ArrayLike:
         return 1 / (1 + self.rate)
+
+    def _per(self, unit: Array | float) -> Self:
+        return self._with(alpha=self.alpha * unit**self.beta)
 
     @classmethod
     def _at(cls, u: Array, unit: Array | float) -> Self:

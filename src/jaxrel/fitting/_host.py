@@ -1,0 +1,172 @@
+"""Lets Python drive a search, so that only its objective is compiled, and with little effort.
+
+A whole search takes seconds to compile, which pays only for a batch or a long series of fits.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.stages import Compiled
+
+from jaxrel import _core
+from jaxrel._tracing import Trace, compile_quickly, has_user_code, jaxpr_of
+from jaxrel._types import Measure, PyTree
+from jaxrel.fitting._coordinates import Coordinates
+from jaxrel.fitting._model import Data
+from jaxrel.fitting._problem import Problem
+
+# This many steps cost about as much in Python as it does to compile a whole search.
+_MOST_CALLS = 6000
+# Beyond this many numbers computed in a call, it pays to optimise the code.
+_SMALL = 3e6
+_TYPICAL_TRIPS = 30
+
+_Function = Callable[..., PyTree]
+
+
+@dataclasses.dataclass(frozen=True)
+class Version:
+    """A user's function as it is now. It equals any other that computes alike."""
+
+    trace: Trace
+    function: Callable[[PyTree], PyTree] = dataclasses.field(compare=False)
+
+    def __call__(self, argument: PyTree) -> PyTree:
+        return self.function(argument)
+
+    @property
+    def size(self) -> int:
+        return sum(leaf.size for leaf in jax.tree.leaves(self.trace.result))
+
+
+class Posed(NamedTuple):
+    """A problem with its data, and the trace of its likelihood if a user wrote any of that.
+
+    Its methods take a `function(problem, data, measure, *arrays)`.
+    """
+
+    problem: Problem
+    data: Data
+    likelihood: Trace | None = None
+
+    @classmethod
+    def of(cls, problem: Problem, data: Data) -> "Posed":
+        if not has_user_code((problem, data)):
+            return cls(problem, data)
+        trace = Trace(
+            lambda v, d: Coordinates(problem, d).log_likelihood_at(v), problem.values, data
+        )
+        return cls(
+            problem._with(build=problem.build and Version(trace, problem.model)), data, trace
+        )
+
+    def version_of(self, measure: Measure | None) -> Version | None:
+        if measure is None:
+            return None
+        return Version(
+            Trace(lambda v: measure(self.problem.model(v)), self.problem.values), measure
+        )
+
+    def is_plain(self, measure: Version | None, *arrays: PyTree) -> bool:
+        return self._has_key(measure) and _core.is_plain(self.problem, self.data, arrays)
+
+    def _has_key(self, measure: Version | None) -> bool:
+        traces = self.likelihood, measure and measure.trace
+        return not any(trace.closes_over_tracers for trace in traces if trace)
+
+    def compiled(self, function: _Function, measure: Version | None, *arrays: PyTree) -> PyTree:
+        """The result of one optimised program, under any transform."""
+        if not self._has_key(measure):
+            return function(self.problem, self.data, measure, *arrays)
+        return _run(function, self.likelihood, measure, self.problem, self.data, *arrays)
+
+    def once(self, function: _Function, measure: Version | None, *arrays: PyTree) -> PyTree:
+        """The same, for a short calculation."""
+        if not self.is_plain(measure, *arrays):
+            return self.compiled(function, measure, *arrays)
+        return jax.device_put(Evaluator(function, self, measure, *arrays)(*arrays))
+
+
+@jax.jit(static_argnums=(0, 1, 2))
+def _run(function: _Function, key: Hashable, measure: Version | None, *arrays: PyTree) -> PyTree:
+    return function(*arrays[:2], measure, *arrays[2:])
+
+
+@dataclasses.dataclass
+class _Program:
+    executable: Compiled | None = None
+    calls: int = 0
+
+
+@functools.lru_cache(maxsize=256)
+def _program(*key: Hashable) -> _Program:
+    return _Program()
+
+
+class Evaluator:
+    """function(problem, data, measure, *arrays), from NumPy arrays to NumPy arrays."""
+
+    def __init__(
+        self, function: _Function, posed: Posed, measure: Version | None, *examples: PyTree
+    ) -> None:
+        self._fixed = jax.tree.leaves((posed.problem, posed.data))
+        leaves, structure = jax.tree.flatten((posed.problem, posed.data, examples))
+        types = tuple(map(jax.typeof, leaves))
+        self._program = _program(function, posed.likelihood, measure, structure, types)
+
+        def flat(*leaves: Array) -> PyTree:
+            problem, data, arrays = jax.tree.unflatten(structure, leaves)
+            return function(problem, data, measure, *arrays)
+
+        self._trace = lambda: jax.jit(flat).trace(*leaves)
+
+    def is_worthwhile(self, calls: int) -> bool:
+        """Whether so many more calls, with all those so far, cost less than compiling a search."""
+        return self._program.calls + calls < _MOST_CALLS
+
+    def lower(self) -> Callable[[], None]:
+        """Do the part of compiling that needs Python, and return the part that does not."""
+        program = self._program
+        if program.executable is not None:
+            return lambda: None
+        traced = self._trace()
+        lowered, small = traced.lower(), _work(traced.jaxpr) < _SMALL
+
+        def finish() -> None:
+            program.executable = compile_quickly(lowered) if small else lowered.compile()
+
+        return finish
+
+    def __call__(self, *arrays: PyTree) -> PyTree:
+        if self._program.executable is None:
+            self.lower()()
+        assert self._program.executable is not None
+        self._program.calls += 1
+        results = self._program.executable(*self._on_device, *jax.tree.leaves(arrays))
+        return jax.tree.map(np.asarray, results)
+
+    @functools.cached_property
+    def _on_device(self) -> list[Array]:
+        with jax.ensure_compile_time_eval():
+            return jax.device_put(self._fixed)
+
+
+def _work(trace: object) -> float:
+    """Roughly how many numbers one run of a trace computes."""
+    if isinstance(trace, tuple | list):
+        return sum(map(_work, trace))
+    if not isinstance(trace, Jaxpr | ClosedJaxpr):
+        return 0
+    total = 0.0
+    for step in jaxpr_of(trace).eqns:
+        trips = step.params.get("length", _TYPICAL_TRIPS if step.primitive.name == "while" else 1)
+        total += sum(math.prod(getattr(value.aval, "shape", ())) for value in step.outvars)
+        total += trips * _work(tuple(step.params.values()))
+    return total

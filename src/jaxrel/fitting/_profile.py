@@ -1,0 +1,279 @@
+"""Profile-likelihood limits: the extremes of a quantity where ℓ ≥ max ℓ − drop.
+
+An interior-point method finds them, so the model need not be written in terms of the quantity.
+Each limit must then meet its Karush-Kuhn-Tucker (KKT) conditions, or be seen to diverge.
+"""
+
+import functools
+from collections.abc import Callable
+from types import ModuleType
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxrel._numerics import (
+    MAX_ITERATIONS,
+    Derivatives,
+    ascend,
+    derivatives,
+    map_rows,
+    principal_axes,
+    while_loop,
+)
+from jaxrel._types import Measure, PyTree
+from jaxrel.fitting._coordinates import Coordinates
+from jaxrel.fitting._host import Evaluator, Posed
+from jaxrel.fitting._model import Data
+from jaxrel.fitting._problem import Problem
+from jaxrel.fitting._search import END_OF_LINE, Estimate, on_host, parameterization_of, probed
+from jaxrel.fitting._status import Status
+
+_Slopes = Callable[[Array], tuple[Array, Array]]
+"""From a point to the value of a quantity and its gradient; or to those of several."""
+
+_FIRST_WEIGHT, _LAST_WEIGHT = 0.3, 2e-5
+"""Of the log barrier. The error that the last leaves is about its square, in standard errors."""
+_SHRINK = 30
+_MOST_STAGES = 40
+_FAR, _FURTHEST = 12.0, 1e7
+"""Distances from the estimate: one that is on the way to infinity, and the end of that way."""
+_STEP = 1e-6
+"""Of the differences that give the quantity's Hessian, which only steers the search."""
+_CALLS_PER_LIMIT = 100
+
+
+def profile_limits(posed: Posed, estimate: Estimate, measure: Measure | None, drop: Array) -> Array:
+    """Shape (2, quantities), for the measure or else the free parameters. NaN if none is found."""
+    summit = None
+    if _has_folds(posed.problem, posed.data):
+        point, summit = posed.once(_in_plain_coordinates, None, estimate, drop)
+        estimate = estimate._replace(point=point, heading=jax.device_put(np.zeros(len(point))))
+        posed = posed._replace(problem=posed.problem._with(is_customised=True))
+    version, u = posed.version_of(measure), np.zeros(posed.problem.size)
+    if posed.is_plain(version, estimate, drop):
+        quantities = Evaluator(_quantities, posed, version, u)
+        count = version.size if version else len(u)
+        if quantities.is_worthwhile(2 * count * _CALLS_PER_LIMIT):
+            coordinates, slopes = on_host(Evaluator(probed, posed, None, u), len(u))
+            found = jax.device_get((estimate, summit, drop))
+            with np.errstate(all="ignore"):
+                limits = _limits(np, slopes, coordinates.failures, quantities, *found)
+            return jax.device_put(limits)
+    return posed.compiled(_traced_limits, version, estimate, summit, drop)
+
+
+def quantities_of(problem: Problem, measure: Measure | None, values: PyTree) -> Array:
+    """The measure, or else the free parameters, as one vector."""
+    if measure is None:
+        return jnp.concatenate([jnp.ravel(value) for value in problem.free(values).values()])
+    return jnp.asarray(measure(problem.model(values)), float).ravel()
+
+
+def value_and_slopes(
+    problem: Problem, measure: Measure | None, parameters: Callable[[Array], PyTree], u: Array
+) -> tuple[Array, Array]:
+    """The quantities at the `parameters` of u, and their Jacobian in u."""
+    twice = jax.jacfwd(
+        lambda u: (quantities_of(problem, measure, parameters(u)),) * 2, has_aux=True
+    )
+    return twice(u)[::-1]
+
+
+def _quantities(
+    problem: Problem, data: Data, measure: Measure | None, u: Array
+) -> tuple[Array, Array]:
+    return value_and_slopes(problem, measure, parameterization_of(problem, data).parameters, u)
+
+
+def _traced_limits(problem: Problem, data: Data, measure: Measure | None, *found: PyTree) -> Array:
+    coordinates = parameterization_of(problem, data)
+    slopes = jax.jit(functools.partial(derivatives, coordinates.log_likelihood))
+    quantities = jax.jit(functools.partial(_quantities, problem, data, measure))
+    return _limits(jnp, slopes, coordinates.failures, quantities, *found)
+
+
+def _has_folds(problem: Problem, data: Data) -> bool:
+    """Whether the parameters have kinks in the coordinates of the search for the maximum."""
+    return jax.eval_shape(lambda: parameterization_of(problem, data).canonical and 0) is not None
+
+
+def _in_plain_coordinates(
+    problem: Problem, data: Data, _: None, estimate: Estimate, drop: Array
+) -> tuple[Array, Array]:
+    """A point inside the region, and the estimate."""
+    own, plain = parameterization_of(problem, data), Coordinates(problem, data)
+    inside = _off_boundary(jnp, own.log_likelihood, estimate, drop)
+    return plain.of(own.parameters(inside)), plain.of(estimate.values)
+
+
+def _off_boundary(
+    xp: ModuleType, log_likelihood: Callable[[Array], Array], estimate: Estimate, drop: Array
+) -> Array:
+    """A point well inside the region, and far enough from a boundary to sense its scale."""
+    end, heading = estimate.point, estimate.heading
+    assert end is not None and heading is not None
+
+    def has_room(point: Array) -> Array:
+        inside = log_likelihood(point - heading) > estimate.log_likelihood - drop / 20
+        return inside & (abs(point - end).max() < 100) & (heading != 0).any()
+
+    return while_loop(xp, has_room, lambda point: point - heading, end)
+
+
+def _limits(
+    xp: ModuleType,
+    slopes: Derivatives,
+    failures: Array | None,
+    quantities: _Slopes,
+    estimate: Estimate,
+    summit: Array | None,
+    drop: Array,
+) -> Array:
+    def slack(u: Array) -> tuple[Array, Array, Array]:
+        """ℓ less the least that the region allows, with any factor that the fit solved for."""
+        value, gradient, hessian = slopes(u if failures is None else u[:-1])
+        if failures is not None:
+            grown, last = xp.expm1(u[-1]), np.eye(len(u))[-1]
+            value, gradient = (
+                value + failures * (u[-1] - grown),
+                xp.append(gradient, -failures * grown),
+            )
+            hessian = xp.pad(hessian, (0, 1)) - failures * (grown + 1) * np.outer(last, last)
+        return value - estimate.log_likelihood + drop, gradient, hessian
+
+    extra = np.zeros(int(failures is not None))
+    start = xp.append(_off_boundary(xp, lambda u: slopes(u)[0], estimate, drop), extra)
+    if summit is None:
+        beyond = END_OF_LINE * xp.sign(estimate.heading) * (xp.abs(estimate.heading) > 0.1)
+        summit = xp.append(estimate.point + beyond, extra)
+    search = functools.partial(_greatest, xp, slack, start)
+
+    # The ends of the region in each coordinate show where else a quantity may have a maximum.
+    directions = np.concatenate([np.eye(len(start)), -np.eye(len(start))])
+    ends = map_rows(xp, lambda d: search(lambda u: (d @ (u - start), d), start).point, directions)
+    seen = map_rows(xp, lambda u: quantities(u)[0], xp.concatenate([ends, summit[None]]))
+
+    def limit(task: Array) -> Array:
+        index, side = task // 2, 2.0 * (task % 2) - 1
+        values = xp.nan_to_num(side * seen[:, index], nan=-np.inf, posinf=np.inf, neginf=-np.inf)
+
+        def quantity(u: Array) -> tuple[Array, Array]:
+            value, gradient = quantities(u)
+            return side * value[index], side * gradient[index]
+
+        def is_beaten(state: tuple[Array, Array]) -> Array:
+            tries, best = state
+            beaten = ~(best >= values[:-1].max() - 1e-7 * abs(best)) & (best != np.inf)
+            return (tries == 0) | ((tries == 1) & beaten & (values[:-1].max() > -np.inf))
+
+        def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            first = xp.where(state[0] == 0, start, ends[values[:-1].argmax()])
+            return state[0] + 1, search(quantity, first).limit
+
+        best = while_loop(xp, is_beaten, attempt, (xp.array(0), xp.array(-np.inf)))[1]
+        return side * xp.maximum(best, values[-1])
+
+    limits = map_rows(xp, limit, np.arange(2 * seen.shape[1])).reshape(-1, 2).T
+    return xp.where(estimate.status <= Status.BOUNDARY, limits, np.nan)
+
+
+class _Stage(NamedTuple):
+    """Where the search stands after one weight of the barrier."""
+
+    point: Array
+    value: Array
+    scale: Array
+    """About one standard error of the quantity there."""
+    pole: Array
+    """0 or ±1 if the quantity changes by factors in its distance from that; else NaN."""
+    weight: Array
+    limit: Array
+    finished: Array
+    number: Array
+
+
+def _greatest(
+    xp: ModuleType, slack: Derivatives, centre: Array, g: _Slopes, first: Array
+) -> _Stage:
+    """Maximise g where `slack` is positive.
+
+    A limit can lie hundreds of orders of magnitude from the estimate. So each stage takes g on the
+    scale that it has there, and the barrier is lowered only once that scale has settled.
+    """
+    origin, steps = g(centre)[0], _STEP * np.eye(len(centre) + 1, len(centre), -1)
+
+    def advance(old: _Stage) -> _Stage:
+        def scaled(u: Array) -> tuple[Array, Array]:
+            value, gradient = g(u)
+            linear = (value - old.value) / old.scale
+            ratio, plain = (value - old.pole) / (old.value - old.pole), xp.isnan(old.pole)
+            logarithm = xp.log(ratio) * (old.value - old.pole) / old.scale
+            height = xp.where(plain, xp.arcsinh(linear), logarithm)
+            gradient = gradient / old.scale / xp.where(plain, xp.hypot(1, linear), ratio)
+            past = (value == np.inf) | ((ratio <= 0) & (linear > 0))
+            return xp.where(past, np.inf, height), gradient
+
+        def objective(u: Array) -> tuple[Array, Array, Array]:
+            room, rise, bend = slack(u)
+            inside = (room > 0) & (abs(u - centre).max() < _FURTHEST)
+            if xp is np and not inside:
+                return room * np.nan, rise, bend
+            heights, gradients = map_rows(xp, scaled, u[None] + steps)
+            # As in a primal-dual method, the multiplier keeps a step from overshooting the barrier.
+            multiplier = xp.nan_to_num(-gradients[0] @ rise / (rise @ rise))
+            multiplier = xp.clip(multiplier * room, old.weight, _SHRINK * old.weight) / room
+            hessian = (gradients[1:] - gradients[:1]) / _STEP
+            hessian = (hessian + hessian.T) / 2 + multiplier * (bend - xp.outer(rise, rise) / room)
+            value = xp.where(inside, heights[0] + old.weight * xp.log(room), np.nan)
+            # Past the pole or the largest float there is no slope to follow: the stage ends there.
+            past = value == np.inf
+            found = (value, 1e12), (gradients[0] + old.weight * rise / room, 0), (hessian, 0)
+            return tuple(xp.where(past, flat, x) for x, flat in found)
+
+        ascent = ascend(xp, objective, old.point)
+        return assess(old, ascent.point, ascent.iterations < MAX_ITERATIONS)
+
+    def assess(old: _Stage, u: Array, ended: Array) -> _Stage:
+        (value, gradient), (room, rise, bend) = g(u), slack(u)
+        # Errors count in standard deviations, or where ℓ is flat, relative to the way travelled.
+        reach = 1 + abs(u - centre)
+        curvatures, axes = principal_axes(bend * xp.outer(reach, reach), xp)
+        root = reach[:, None] * axes / xp.sqrt(abs(curvatures) + (axes**2).sum(0))[None]
+        size = abs(gradient).max()
+        up, out = (gradient / xp.where(size > 0, size, 1)) @ root, -rise @ root
+        scale = size * xp.sqrt(up @ up)
+        multiplier = xp.minimum(
+            xp.nan_to_num(up @ out / (out @ out)).clip(0), 3 * old.weight * xp.sqrt(up @ up) / room
+        )
+        residual = size * xp.sqrt(((up - multiplier * out) ** 2).sum())
+
+        poles = np.array([0.0, 1, -1])
+        ratios = (value - poles) / (old.value - poles)
+        changes = xp.where(poles == old.pole, np.log(2), 0) + abs(xp.log(ratios))
+        changes = xp.where((changes < np.inf) & ((poles == 0) | (abs(value) <= 1)), changes, 0)
+        pole = xp.where(changes.max() >= np.log(2), xp.asarray(poles)[changes.argmax()], np.nan)
+        travelled = xp.where(xp.isfinite(origin), abs(value - origin), abs(value))
+        span = xp.where(pole > value, pole - value, travelled)
+
+        steady = ended & (scale < 3 * old.scale) & (old.scale < 3 * scale)
+        spent = scale <= 1e-9 * xp.minimum(span, travelled) + 1e-15 * abs(value)
+        diverges = (
+            ended & (old.number > 0) & (reach.max() > _FAR) & ~(residual < 0.3 * span) & ~spent
+        )
+        last = steady & (old.weight < _LAST_WEIGHT)
+        optimal = (last & (residual <= 1e-3 * scale)) | (scale <= 1e-6 * travelled) | spent
+        limit = xp.where(optimal, value + xp.where(last, size * multiplier * room, 0), np.nan)
+        limit = xp.where(diverges, xp.where(pole > value, pole, np.inf), limit)
+        limit = xp.where(xp.isinf(value), value, limit)
+        finished = (
+            last | spent | diverges | ~xp.isfinite(value + scale) | (old.number >= _MOST_STAGES)
+        )
+        weight = xp.where(steady | (value <= old.value), old.weight / _SHRINK, old.weight)
+        return _Stage(u, value, scale, pole, weight, limit, finished, old.number + 1)
+
+    nan, no = xp.array(np.nan), xp.array(False)
+    before = _Stage(first, nan, nan, nan, xp.array(_FIRST_WEIGHT), nan, no, xp.array(0))
+    return while_loop(xp, lambda stage: ~stage.finished, advance, assess(before, first, no))
