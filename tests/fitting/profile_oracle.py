@@ -417,7 +417,7 @@ def region_limits(law, closed_below=False):
     first = rows(values)
     each = np.arange(len(first))
     grids, found = [grid] * len(first), first
-    for _ in range(6):
+    for _ in range(8):
         grids = np.array([around(g, f.argmax(), 8) for g, f in zip(grids, found, strict=True)])
         shapes, index = np.unique(grids, return_inverse=True)
         found = rows(contour(law, shapes, cut)[1])[each[:, None], index.reshape(grids.shape)]
@@ -490,7 +490,7 @@ def modified_weibull_limits(sample, unit):
             ends = np.array(-700.0), np.array(700.0)
             last, v = v, bisect(lambda v, p=p: p @ terms(exp(v)) < log(B10), *ends, steps=48)
             if abs(v - last) < 1e-7:
-                return v
+                return v if abs(v) < 699 else v * np.inf
             p = furthest(-sign * terms(exp(v)))
         return np.nan
 
