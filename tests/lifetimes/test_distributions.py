@@ -4,6 +4,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import special
 
 from jaxrel import lifetimes
 from jaxrel.fitting import Positive
@@ -116,6 +117,51 @@ def test_gamma_tails_for_any_shape():
         upper = [mp.gammainc(a, x, regularized=True) for a, x in zip(shapes, times, strict=True)]
         expected = np.array([[1 - q, q] for q in upper], float)
     assert_allclose(tails(shapes, times), expected, rtol=1e-11)
+
+
+def test_gamma_curvature_by_series_and_by_quadrature():
+    points = np.array([[0.01, 1e-9], [7.9, 7.8], [8.1, 8], [300, 200], [0.3, 1], [12, 400]])
+    hessian = jax.hessian(lambda p: lifetimes.Gamma(p[0], 1.0).cumulative_hazard(p[1]))
+
+    def exact(a, x):
+        if x < a:
+            return -mp.log1p(-mp.gammainc(a, 0, x, regularized=True))
+        return -mp.log(mp.gammainc(a, x, regularized=True))
+
+    orders = (2, 0), (1, 1), (1, 1), (0, 2)
+    expected = [[float(mp.diff(exact, tuple(p), order)) for order in orders] for p in points]
+    assert_allclose(jax.jit(jax.vmap(hessian))(points).reshape(-1, 4), expected, rtol=1e-11)
+
+
+def test_gamma_quantiles_for_any_shape():
+    shapes, levels = 10.0 ** np.array([-30, -3, -1, 0, 0.1, 2, 4]), np.array([1e-200, 1e-5, 0.6])
+
+    def quantiles(shape):
+        return lifetimes.Gamma(shape, 2.0).quantile(levels)
+
+    def exact(shapes):
+        return special.gammaincinv(shapes[:, None], levels[None]) / 2
+
+    found, slopes = jax.jvp(jax.vmap(quantiles), (shapes,), (shapes,))
+    assert_allclose(found, exact(shapes), rtol=1e-11)
+    differences = (exact(shapes * (1 + 1e-6)) - exact(shapes * (1 - 1e-6))) / 2e-6
+    assert_allclose(slopes, differences, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "name", ["TruncatedNormal", "TruncatedLogistic", "TruncatedGumbel", "Gompertz"]
+)
+def test_truncated_log_likelihood_however_much_is_cut_off(name):
+    survival, data = LAWS[name][2], lifetimes.LifetimeData([0, 1e-3, 3])
+    locations = np.array([-4 if name == "Gompertz" else -2000, -1, 0, 2, 7])
+
+    def exact(m):
+        return sum(mp.log(-mp.diff(lambda x: survival(x, m, 2), t)) for t in (0, 1e-3, 3))
+
+    found = jax.value_and_grad(lambda m: getattr(lifetimes, name)(m, 2.0).log_likelihood(data))
+    with mp.workdps(40):
+        expected = [[float(mp.diff(exact, m, n)) for m in locations.tolist()] for n in (0, 1)]
+    assert_allclose(jax.jit(jax.vmap(found))(1.0 * locations), expected, rtol=1e-12, atol=1e-14)
 
 
 def test_gradients_at_time_zero_are_finite():

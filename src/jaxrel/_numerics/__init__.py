@@ -27,7 +27,13 @@ from jaxrel._numerics.newton import (
     is_flat,
     principal_axes,
 )
-from jaxrel._numerics.quadrature import average, gauss_legendre, inverse_laplace, log_convolution
+from jaxrel._numerics.quadrature import (
+    average,
+    gauss_legendre,
+    inverse_laplace,
+    log_convolution,
+    trailing,
+)
 from jaxrel._numerics.roots import find_root, invert, slope, with_implicit_derivative
 from jaxrel._numerics.scaled import Scaled, exp_of_minus, largest_argument, sum_of_products
 from jaxrel._numerics.special import (

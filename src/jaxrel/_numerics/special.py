@@ -5,7 +5,9 @@ Most have their derivative in closed form. That keeps NaN in an unused branch ou
 it keeps Hessians small: XLA compiles a separate kernel for nearly every division.
 """
 
+import functools
 import math
+import operator
 from collections.abc import Callable
 
 import jax
@@ -22,10 +24,14 @@ _LOG_TWO = math.log(2)
 _MILLS = tuple(float(math.prod(range(-1, -2 * k, -2))) for k in range(1, 17))
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 _STIRLING_SLOPE = tuple((2 * k + 1) * c for k, c in enumerate(_STIRLING))
-_SHIFT = 6  # terms of the series for the lower tail of the gamma law
+_STIRLING_CURVATURE = tuple((2 * k + 2) * c for k, c in enumerate(_STIRLING_SLOPE))
+_TERMS = 36  # of the series and of the quadrature for a tail of the gamma law
 
 Unary = Callable[[Array], Array]
 Elementwise = Callable[[ArrayLike], Array]
+Arrays = tuple[Array, ...]
+Expansion = tuple[Array, Arrays, tuple[Arrays, ...]]
+"""The value, gradient and Hessian of an elementwise function."""
 
 
 def _with_slope(slope: Callable[[Array, Array], Array]) -> Callable[[Unary], Elementwise]:
@@ -42,6 +48,38 @@ def _with_slope(slope: Callable[[Array, Array], Array]) -> Callable[[Unary], Ele
         return ruled
 
     return decorate
+
+
+def _from_expansion(expand: Callable[..., Expansion]) -> Callable[..., Array]:
+    """The function that `expand` expands, evaluated once for its value and two derivatives.
+
+    A slope that calls its own function would repeat the work at each order. From the third order
+    on, JAX differentiates `expand` itself.
+    """
+    expansion = jax.jit(expand)
+    value = jax.custom_jvp(lambda *x: expansion(*x)[0])
+    with_gradient = jax.custom_jvp(lambda *x: expansion(*x)[:2])
+
+    def along(gradient: Arrays, tangents: Arrays) -> Array:
+        return functools.reduce(operator.add, map(operator.mul, gradient, tangents))
+
+    @value.defjvp
+    def first(primals: Arrays, tangents: Arrays) -> tuple[Array, Array]:
+        y, gradient = with_gradient(*primals)
+        return y, along(gradient, tangents)
+
+    @with_gradient.defjvp
+    def second(primals: Arrays, tangents: Arrays) -> tuple[tuple[Array, Arrays], ...]:
+        y, gradient, hessian = expansion(*primals)
+        changes = tuple(along(row, tangents) for row in hessian)
+        return (y, gradient), (along(gradient, tangents), changes)
+
+    @functools.wraps(expand)
+    def function(*x: ArrayLike) -> Array:
+        dtype = jnp.result_type(float, *x)
+        return value(*(jnp.asarray(part, dtype) for part in x))
+
+    return function
 
 
 def polynomial(coefficients: tuple[float, ...], x: Array) -> Array:
@@ -140,87 +178,89 @@ def softplus(x: Array) -> Array:
     return jnp.maximum(x, 0) + jnp.log1p(jnp.exp(-jnp.abs(x)))
 
 
-def _mills_series(z: Array) -> tuple[Array, Array]:
-    """S = z × Mills's ratio − 1, and 1 + z²S, for z > 11."""
-    w = reciprocal(jnp.maximum(z, 11)) ** 2
-    rest = w * polynomial(_MILLS[1:], w)
-    return w * (rest - 1), rest
+@_from_expansion
+def log_mills(z: Array) -> Expansion:
+    """log(P(Z > z) / φ(z)) for a standard normal Z of density φ.
 
-
-def _tail_variance(z: Array, mean_excess: Array) -> Array:
-    """Var[Z | Z > z], which far out is a small difference of its usual terms."""
-    first, rest = _mills_series(z)
-    far = (rest + first * (2 + first)) * reciprocal(1 + first) ** 2
-    return jnp.where(z > 11, far, 1 - jnp.exp(-log_mills(z)) * mean_excess)
-
-
-@_with_slope(lambda z, y: -_tail_variance(z, y))
-def _mean_excess(z: Array) -> Array:
-    """E[Z − z | Z > z] for a standard normal Z."""
-    hazard = jnp.exp(-log_mills(z))
-    return jnp.where(z > 11, -hazard * _mills_series(z)[0], hazard - z)
-
-
-@_with_slope(lambda z, y: -_mean_excess(z))
-def log_mills(z: Array) -> Array:
-    """log(P(Z > z) / φ(z)) for a standard normal Z of density φ."""
+    Its derivatives are −E[Z − z | Z > z] and Var[Z | Z > z]. Far out those are small differences of
+    their usual terms, so all three come from the series S = z × ratio − 1.
+    """
     far = z > 11
-    ratio = jnp.where(far, (1 + _mills_series(z)[0]) / z, erfc(z / math.sqrt(2)) / 2)
-    return jnp.log(ratio) + jnp.where(far, 0, z**2 / 2 + HALF_LOG_TWO_PI)
+    near = jnp.where(far, 0, z)
+    inverse = 1 / jnp.maximum(z, 11)
+    w = inverse**2
+    rest = w * polynomial(_MILLS[1:], w)  # 1 + z²S
+    series = w * (rest - 1)
+    ratio = jnp.where(far, (1 + series) * inverse, erfc(near / math.sqrt(2)) / 2)
+    value = jnp.log(ratio) + jnp.where(far, 0, near**2 / 2 + HALF_LOG_TWO_PI)
+    hazard, share = jnp.exp(-value), 1 / (1 + series)
+    excess = jnp.where(far, (1 - rest) * inverse * share, hazard - z)
+    variance = jnp.where(far, (rest + series * (2 + series)) * share**2, 1 - hazard * excess)
+    return value, (-excess,), ((variance,),)
 
 
-def _log_over_digamma(a: Array) -> Array:
-    """log a − ψ(a)."""
-    steps = reciprocal(a[None] + trailing(np.arange(11.0), a))
-    w = steps[-1]
-    late = w / 2 + w**2 * polynomial(_STIRLING_SLOPE, w**2)
-    return jnp.where(a < 1e3, log(a * w) + steps[:-1].sum(0) + late, _asymptotic(steps[0]))
+@_from_expansion
+def log_gamma_kernel(a: Array, x: Array) -> Expansion:
+    """log(xᵃ e⁻ˣ / Γ(a)) for a, x > 0, without the cancellation of its terms at large a.
 
-
-def _asymptotic(w: Array) -> Array:
-    return w / 2 + w**2 * polynomial(_STIRLING_SLOPE[:3], w**2)
-
-
-@_with_slope(lambda a, y: _log_over_digamma(jnp.asarray(a)))
-def _log_kernel_at_shape(a: Array) -> Array:
-    """log(aᵃ e⁻ᵃ / Γ(a)), by Stirling's series at a + 10 if a is small."""
+    Stirling's series gives Γ, at a + 10 if a is small.
+    """
     small = a < 10
     b = jnp.where(small, a + 10, a)
+    w, over_x = 1 / b, 1 / x
+    steps = jnp.where(small[None], 1 / (a[None] + trailing(np.arange(10.0), a)), 0)
     # a (a + 1) ... (a + 9), with its factors paired from both ends.
-    pair = a * (a + 9)
+    low = jnp.where(small, a, 1)
+    pair = low * (low + 9)
     rising = pair * (pair + 8) * (pair + 14) * (pair + 18) * (pair + 20)
-    shift = jnp.where(small, jnp.log(rising / b**10 * (a / b) ** a) + 10, 0)
-    return shift + jnp.log(b) / 2 - HALF_LOG_TWO_PI - polynomial(_STIRLING, 1 / b**2) / b
-
-
-def log_gamma_kernel(a: ArrayLike, x: ArrayLike) -> Array:
-    """log(xᵃ e⁻ˣ / Γ(a)) for a, x > 0, without the cancellation of its terms at large a."""
-    ratio = x * reciprocal(a)
-    return a * (log(ratio) - (ratio - 1)) + _log_kernel_at_shape(a)
+    shift = jnp.where(small, jnp.log(rising / (low + 10) ** 10) + 10, 0)
+    at_shape = shift + jnp.log(b) / 2 - HALF_LOG_TWO_PI - w * polynomial(_STIRLING, w**2)
+    rise = (x - b) * w
+    log_ratio = jnp.where(jnp.abs(rise) < 0.25, jnp.log1p(rise), jnp.log(x * w))
+    value = jnp.where(small, a * log_ratio - (x - a), a * (log_ratio - rise)) + at_shape
+    by_a = log_ratio + (steps.sum(0) + w * (0.5 + w * polynomial(_STIRLING_SLOPE, w**2)))
+    trigamma = (steps**2).sum(0) + w + w**2 * (0.5 + w * polynomial(_STIRLING_CURVATURE, w**2))
+    return value, (by_a, (a - x) * over_x), ((-trigamma, over_x), (over_x, -a * over_x**2))
 
 
 def gamma_tail_ratio(a: ArrayLike, x: ArrayLike) -> tuple[Array, Array]:
-    """log(tail / kernel) of the gamma law at x > 0, and whether that tail is the lower one.
+    """log(tail / kernel) of the gamma law at x > 0, and whether that tail is the lower one."""
+    return _log_tail_ratio(a, x), x < jnp.maximum(a, 1)
 
-    The ratio is the integral over s > 0 of exp(±as − x(exp(±s) − 1)), which a fixed quadrature
-    resolves for every a and x. Unlike a continued fraction it needs no loop to differentiate.
+
+@_from_expansion
+def _log_tail_ratio(a: Array, x: Array) -> Expansion:
+    """The ratio is the integral over s > 0 of exp(±as − x(exp(±s) − 1)), by a fixed quadrature.
+
+    A small shape gives too long a lower tail, and there it is Σ xᵏ / (a (a + 1) ... (a + k)).
+    Both are sums of positive terms, so the derivatives of the logarithm are means and covariances.
     """
-    a, x = jnp.asarray(a), jnp.asarray(x)
-    inverses = reciprocal(a[None] + trailing(np.arange(float(_SHIFT)), a))
-    a, x = jnp.broadcast_arrays(a, x)
+    rank = max(a.ndim, x.ndim)
+    a, x = (jax.lax.broadcast_to_rank(part, rank)[None] for part in (a, x))
+    k, nodes, weights = (
+        trailing(v.astype(x.dtype), x[0]) for v in (np.arange(_TERMS), *gauss_legendre(_TERMS))
+    )
     lower = x < jnp.maximum(a, 1)
-    sign = jnp.where(lower, -1.0, 1.0)
-    # Some terms of the series raise the shape, since a small one gives too long a lower tail.
-    b = jnp.where(lower, a + _SHIFT, a)
-    span = _span(*jax.lax.stop_gradient((b, x, sign)))
-    nodes, weights = gauss_legendre(32)
-    s = trailing(nodes, x) * (span * sign)[None]
-    integrand = jnp.exp(b[None] * s - x[None] * jnp.expm1(s))
-    ratio = span * jnp.sum(trailing(weights, x) * integrand, axis=0)
-    series, bounded = ratio, jnp.where(lower, x, 0)
-    for j in reversed(range(_SHIFT)):
-        series = (1 + bounded * series) * inverses[j]
-    return log(jnp.where(lower, series, ratio)), lower
+    series, sign = lower & (a < 8), jnp.where(lower, -1.0, 1.0)
+    span = _span(*jax.lax.stop_gradient((jnp.where(series, 8, a), x, sign)))
+    s = nodes * (span * sign)
+    grown = jnp.expm1(s)
+    steps, next_steps = 1 / (a + k), 1 / (a + k + 1)
+    log_x = jnp.log(jnp.maximum(x, jnp.finfo(x.dtype).tiny))
+    terms = jnp.where(series, jnp.cumprod(steps, 0), weights * span) * jnp.exp(
+        jnp.where(series, k * log_x, a * s - x * grown)
+    )
+    total = terms.sum(0)
+    shares = terms * (1 / total)[None]
+    # The series' derivative by x is numbered from its second term, so that nothing divides by x.
+    by_a = jnp.where(series, -jnp.cumsum(steps, 0), s)
+    by_x = jnp.where(series, (k + 1) * next_steps, -grown)
+    mean_a, mean_x = (shares * by_a).sum(0), (shares * by_x).sum(0)
+    off_a = by_a - mean_a[None]
+    aa = shares * (off_a**2 + jnp.where(series, jnp.cumsum(steps**2, 0), 0))
+    ax = (shares * by_x * (off_a - jnp.where(series, next_steps, 0))).sum(0)
+    xx = shares * by_x * (jnp.where(series, (k + 2) / (a + k + 2), by_x) - mean_x[None])
+    return jnp.log(total), (mean_a, mean_x), ((aa.sum(0), ax), (ax, xx.sum(0)))
 
 
 def log_gamma_tails(a: ArrayLike, x: ArrayLike) -> tuple[Array, Array]:

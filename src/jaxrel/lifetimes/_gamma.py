@@ -3,7 +3,7 @@
 from typing import Self
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxrel._numerics import (
@@ -14,6 +14,7 @@ from jaxrel._numerics import (
     log_minus_log_upper,
     log_one_minus_exp,
     reciprocal,
+    with_implicit_derivative,
 )
 from jaxrel.fitting import NonNegative, Parameterization, Positive
 from jaxrel.lifetimes._base import Lifetime
@@ -115,12 +116,48 @@ class Gamma(Family):
     def _typical_time(self) -> ArrayLike:
         return self.shape / self.rate
 
+    def _time_at(self, cumulative_hazard: Array) -> Array:
+        time = _standard_gamma_time(self.shape, cumulative_hazard)
+        forever = time == jnp.inf
+        finite = jnp.where(forever, 0, time) * reciprocal(self.rate)
+        return finite + jnp.where(forever, time, 0)
+
     def _mean(self) -> Array:
         return self.shape / self.rate
 
     @classmethod
     def _at(cls, u: Array, unit: Array | float) -> Self:
         return cls._unchecked(shape=jnp.exp(u[1]), rate=jnp.exp(u[1] - u[0]) / unit)
+
+
+def _standard_gamma_time(shape: Array, cumulative_hazard: Array) -> Array:
+    """Newton's method on log H against log t, which is convex or concave, and so converges."""
+    limits = jnp.finfo(cumulative_hazard.dtype)
+    least, most = limits.tiny * 2**20, limits.max / 2**20
+    at_end = (cumulative_hazard == 0) | (cumulative_hazard == jnp.inf)
+    problem = shape, log(jnp.where(at_end, 1, cumulative_hazard))
+    fixed, aim = lax.stop_gradient(problem)
+
+    def advance(state: tuple[Array, Array, int]) -> tuple[Array, Array, int]:
+        t, going, steps = state
+        law = Gamma._unchecked(shape=fixed, rate=1.0)
+        level = law._log_cumulative_hazard(t)
+        step = (aim - level) * jnp.exp(level - law._log_hazard_inside(t) - jnp.log(t))
+        # With a tiny shape, F rounds to 1 at the earliest times.
+        step = jnp.where(~(level < jnp.inf) & (t < 1), -jnp.inf, step)
+        moved = jnp.where(going, jnp.clip(t * jnp.exp(step), least, most), t)
+        going = (jnp.abs(aim - level) > limits.eps**0.6) & (jnp.abs(moved - t) > 4 * limits.eps * t)
+        return moved, going, steps + 1
+
+    start = jnp.maximum(fixed, 1) + 0 * aim, jnp.ones(aim.shape, bool), 0
+    root = lax.while_loop(lambda state: state[1].any() & (state[2] < 100), advance, start)[0]
+    absent = at_end | (root == least)
+    time = with_implicit_derivative(_excess, problem, jnp.where(absent, 1, root), absent)
+    return jnp.where(absent, jnp.where(cumulative_hazard == jnp.inf, jnp.inf, 0) + 0 * fixed, time)
+
+
+def _excess(problem: tuple[Array, Array], t: Array) -> Array:
+    return Gamma._unchecked(shape=problem[0], rate=1.0)._log_cumulative_hazard(t) - problem[1]
 
 
 class Lomax(Lifetime):

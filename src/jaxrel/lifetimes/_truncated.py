@@ -33,6 +33,11 @@ class _Truncated(Family):
     def _log_hazard(self, t: Array) -> Array:
         return self._log_hazard_inside(t)
 
+    def _log_density(self, t: Array) -> Array:
+        rate = reciprocal(self.scale)
+        start, end = -self.location * rate, (t - self.location) * rate
+        return self._law.log_density_beyond(start, t * rate, end) - log(self.scale)
+
     def _hazard_limits(self) -> tuple[ArrayLike, ArrayLike]:
         first = jnp.exp(self._log_hazard_inside(jnp.zeros(())))
         return first, jnp.inf if self._wears_out else 1 / self.scale
