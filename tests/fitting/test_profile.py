@@ -106,6 +106,9 @@ def case(name, seed):
 
 def case_of(name, sample):
     best, limits = profile_limits(name, sample, growth=name in GROWTH)
+    if name == "AdditiveWeibull" and limits["shape"][0] < 1 + 1e-9:
+        # The oracle keeps to shapes above 1, and the reciprocal of each is the same law.
+        limits["shape"] = 1 / limits["shape"][1], limits["shape"][1]
     last, fixed = float(sample.ages.max()), None
     if name in LIFETIMES:
         family, data = getattr(lifetimes, name), lifetime_data(sample)

@@ -69,6 +69,7 @@ class _State(NamedTuple):
     full_length: Array
     """The length of the Newton step before it is cut to the radius."""
     gain: Array
+    concave: Array
     flat: Array
     mattered: Array
     """Whether each coordinate has had an effect anywhere on the way."""
@@ -142,10 +143,12 @@ def ascend(
     origin: Array | None = None,
     usable: Objective | None = None,
     ridges: bool = False,
+    enough: Array | float | None = None,
 ) -> Ascent:
     """Maximise `f` from `start`, refusing steps to NaN. Distances are counted from `origin`.
 
-    With `ridges`, a crest near the origin that is all but level counts as a flat peak.
+    With `ridges`, a crest near the origin that is all but level counts as a flat peak. With
+    `enough`, only the value is wanted: it stops once a step would gain less than that.
     """
     home = start if origin is None else origin
 
@@ -171,7 +174,7 @@ def ascend(
         steady = level & (full_length > 1e-4) & (full_length > 0.75 * old.full_length)
         keep = better if usable is None else better & usable(trial)
         return _State(
-            *(point, value, gradient, hessian, step, radius, full_length, gain, flat),
+            *(point, value, gradient, hessian, step, radius, full_length, gain, concave, flat),
             mattered=old.mattered | (abs(hessian.diagonal()) > 1e-6),
             # A ridge is exactly flat only on its crest, so a weak curvature gets one more step.
             at_peak=level & (full_length < 1e-5) & (~weak | (old.full_length < 1e-5)),
@@ -182,13 +185,15 @@ def ascend(
 
     def unfinished(state: _State) -> Array:
         moving = (state.radius > 1e-9) & (state.iterations < MAX_ITERATIONS)
+        if enough is not None:
+            moving = moving & ~(state.concave & (state.gain < enough))
         return moving & ~state.at_peak & (state.drifts < 2)
 
     zero, no, count = xp.zeros_like(start), xp.array(False), xp.array(0)
     lowest, one = xp.array(-xp.inf, start.dtype), xp.ones((), start.dtype)
     first = _State(
         *(start, lowest, zero, xp.outer(zero, zero), zero, one, -lowest, -lowest),
-        *(no, zero != 0, no, count, start, count),
+        *(no, no, zero != 0, no, count, start, count),
     )
     return _classified(xp, while_loop(xp, unfinished, iterate, first), home)
 

@@ -37,6 +37,7 @@ _Slopes = Callable[[Array], tuple[Array, Array]]
 _FIRST_WEIGHT, _LAST_WEIGHT = 0.3, 2e-5
 """Of the log barrier. The error that the last leaves is about its square, in standard errors."""
 _SHRINK = 30
+_PULL = 1e-8
 _MOST_STAGES = 40
 _FAR, _FURTHEST = 12.0, 1e7
 """Distances from the estimate: one that is on the way to infinity, and the end of that way."""
@@ -153,7 +154,9 @@ def _limits(
 
     # The ends of the region in each coordinate show where else a quantity may have a maximum.
     directions = np.concatenate([np.eye(len(start)), -np.eye(len(start))])
-    ends = map_rows(xp, lambda d: search(lambda u: (d @ (u - start), d), start).point, directions)
+    ends = map_rows(
+        xp, lambda d: search(lambda u: (d @ (u - start), d), start, _FIRST_WEIGHT).point, directions
+    )
     seen = map_rows(xp, lambda u: quantities(u)[0], xp.concatenate([ends, summit[None]]))
 
     def limit(task: Array) -> Array:
@@ -164,20 +167,34 @@ def _limits(
             value, gradient = quantities(u)
             return side * value[index], side * gradient[index]
 
-        def is_beaten(state: tuple[Array, Array]) -> Array:
-            tries, best = state
-            beaten = ~(best >= values[:-1].max() - 1e-7 * abs(best)) & (best != np.inf)
-            return (tries == 0) | ((tries == 1) & beaten & (values[:-1].max() > -np.inf))
+        def attempt(state: _Attempts) -> _Attempts:
+            found = search(quantity, state.first, state.weight)
+            best = xp.where(state.best > found.limit, state.best, found.limit)
+            best = xp.where(
+                xp.isnan(found.limit) & (state.best >= values[:-1].max()), state.best, best
+            )
+            # An end elsewhere that comes close to this maximum may lie below a higher one.
+            apart = abs(ends - found.point[None]).max(1) > abs(found.point - start).max() / 2
+            rivals = xp.where(apart | ~(values[:-1] <= best), values[:-1], -np.inf)
+            close = ~(rivals.max() < best - (best - values[-1]) / 4) & (rivals.max() > -np.inf)
+            again = (state.weight == _FIRST_WEIGHT) & close & (best != np.inf)
+            return _Attempts(again, ends[rivals.argmax()], xp.array(_FIRST_WEIGHT / _SHRINK), best)
 
-        def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            first = xp.where(state[0] == 0, start, ends[values[:-1].argmax()])
-            return state[0] + 1, search(quantity, first).limit
-
-        best = while_loop(xp, is_beaten, attempt, (xp.array(0), xp.array(-np.inf)))[1]
-        return side * xp.maximum(best, values[-1])
+        first = _Attempts(xp.array(True), start, xp.array(_FIRST_WEIGHT), xp.array(-np.inf))
+        best = while_loop(xp, lambda state: state.again, attempt, first).best
+        # No point of the region may lie beyond a limit.
+        beaten = values[:-1].max() - best > 1e-4 * xp.maximum(abs(best), abs(best - values[-1]))
+        return side * xp.where(beaten, np.nan, xp.maximum(best, values[-1])) + 0.0
 
     limits = map_rows(xp, limit, np.arange(2 * seen.shape[1])).reshape(-1, 2).T
     return xp.where(estimate.status <= Status.BOUNDARY, limits, np.nan)
+
+
+class _Attempts(NamedTuple):
+    again: Array
+    first: Array
+    weight: Array
+    best: Array
 
 
 class _Stage(NamedTuple):
@@ -196,7 +213,12 @@ class _Stage(NamedTuple):
 
 
 def _greatest(
-    xp: ModuleType, slack: Derivatives, centre: Array, g: _Slopes, first: Array
+    xp: ModuleType,
+    slack: Derivatives,
+    centre: Array,
+    g: _Slopes,
+    first: Array,
+    weight: Array | float,
 ) -> _Stage:
     """Maximise g where `slack` is positive.
 
@@ -205,35 +227,41 @@ def _greatest(
     """
     origin, steps = g(centre)[0], _STEP * np.eye(len(centre) + 1, len(centre), -1)
 
-    def advance(old: _Stage) -> _Stage:
-        def scaled(u: Array) -> tuple[Array, Array]:
-            value, gradient = g(u)
-            linear = (value - old.value) / old.scale
-            ratio, plain = (value - old.pole) / (old.value - old.pole), xp.isnan(old.pole)
-            logarithm = xp.log(ratio) * (old.value - old.pole) / old.scale
-            height = xp.where(plain, xp.arcsinh(linear), logarithm)
-            gradient = gradient / old.scale / xp.where(plain, xp.hypot(1, linear), ratio)
-            past = (value == np.inf) | ((ratio <= 0) & (linear > 0))
-            return xp.where(past, np.inf, height), gradient
+    def scaled(stage: _Stage, value: Array) -> tuple[Array, Array]:
+        """g on the scale of a stage, and the change in g for a unit of that."""
+        linear = (value - stage.value) / stage.scale
+        ratio, plain = (value - stage.pole) / (stage.value - stage.pole), xp.isnan(stage.pole)
+        logarithm = xp.log(ratio) * (stage.value - stage.pole) / stage.scale
+        past = (value == np.inf) | ((ratio <= 0) & (linear > 0))
+        height = xp.where(past, np.inf, xp.where(plain, xp.arcsinh(linear), logarithm))
+        return height, stage.scale * xp.where(plain, xp.hypot(1, linear), ratio)
 
+    def advance(old: _Stage) -> _Stage:
         def objective(u: Array) -> tuple[Array, Array, Array]:
             room, rise, bend = slack(u)
             inside = (room > 0) & (abs(u - centre).max() < _FURTHEST)
             if xp is np and not inside:
                 return room * np.nan, rise, bend
-            heights, gradients = map_rows(xp, scaled, u[None] + steps)
+            values, gradients = map_rows(xp, g, u[None] + steps)
+            heights, units = scaled(old, values)
+            gradients, way = gradients / units[:, None], u - centre
             # As in a primal-dual method, the multiplier keeps a step from overshooting the barrier.
             multiplier = xp.nan_to_num(-gradients[0] @ rise / (rise @ rise))
             multiplier = xp.clip(multiplier * room, old.weight, _SHRINK * old.weight) / room
             hessian = (gradients[1:] - gradients[:1]) / _STEP
             hessian = (hessian + hessian.T) / 2 + multiplier * (bend - xp.outer(rise, rise) / room)
-            value = xp.where(inside, heights[0] + old.weight * xp.log(room), np.nan)
+            # A faint pull homewards ends the drift along an asymptote before floats give out.
+            pull = _PULL / (1 + way**2)
+            value = heights[0] + old.weight * xp.log(room) - _PULL * xp.log1p(way**2).sum() / 2
+            gradient = gradients[0] + old.weight * rise / room - pull * way
+            found = xp.where(inside, value, np.nan), gradient, hessian - xp.diag(pull)
             # Past the pole or the largest float there is no slope to follow: the stage ends there.
-            past = value == np.inf
-            found = (value, 1e12), (gradients[0] + old.weight * rise / room, 0), (hessian, 0)
-            return tuple(xp.where(past, flat, x) for x, flat in found)
+            past = found[0] == np.inf
+            return tuple(
+                xp.where(past, flat, x) for x, flat in zip(found, (1e12, 0, 0), strict=True)
+            )
 
-        ascent = ascend(xp, objective, old.point)
+        ascent = ascend(xp, objective, old.point, enough=1e-4 * old.weight)
         return assess(old, ascent.point, ascent.iterations < MAX_ITERATIONS)
 
     def assess(old: _Stage, u: Array, ended: Array) -> _Stage:
@@ -246,7 +274,8 @@ def _greatest(
         up, out = (gradient / xp.where(size > 0, size, 1)) @ root, -rise @ root
         scale = size * xp.sqrt(up @ up)
         multiplier = xp.minimum(
-            xp.nan_to_num(up @ out / (out @ out)).clip(0), 3 * old.weight * xp.sqrt(up @ up) / room
+            xp.nan_to_num(up @ out / (out @ out)).clip(0),
+            3 * old.weight * scaled(old, value)[1] / size / room,
         )
         residual = size * xp.sqrt(((up - multiplier * out) ** 2).sum())
 
@@ -266,14 +295,23 @@ def _greatest(
         last = steady & (old.weight < _LAST_WEIGHT)
         optimal = (last & (residual <= 1e-3 * scale)) | (scale <= 1e-6 * travelled) | spent
         limit = xp.where(optimal, value + xp.where(last, size * multiplier * room, 0), np.nan)
+        # Far enough out, second derivatives underflow and the search crawls; then gradients do.
+        lost = ~ended & (old.number > 0) & (reach.max() > 100)
+        diverges = diverges | (lost & (gradient @ (u - centre) > 0.3 * span))
+        diverges = diverges | (spent & (span < 1e-100 * travelled))
         limit = xp.where(diverges, xp.where(pole > value, pole, np.inf), limit)
         limit = xp.where(xp.isinf(value), value, limit)
         finished = (
-            last | spent | diverges | ~xp.isfinite(value + scale) | (old.number >= _MOST_STAGES)
+            last
+            | spent
+            | diverges
+            | lost
+            | ~xp.isfinite(value + scale)
+            | (old.number >= _MOST_STAGES)
         )
         weight = xp.where(steady | (value <= old.value), old.weight / _SHRINK, old.weight)
         return _Stage(u, value, scale, pole, weight, limit, finished, old.number + 1)
 
     nan, no = xp.array(np.nan), xp.array(False)
-    before = _Stage(first, nan, nan, nan, xp.array(_FIRST_WEIGHT), nan, no, xp.array(0))
+    before = _Stage(first, nan, nan, nan, xp.array(weight), nan, no, xp.array(0))
     return while_loop(xp, lambda stage: ~stage.finished, advance, assess(before, first, no))
