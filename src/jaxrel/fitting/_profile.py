@@ -39,8 +39,8 @@ _FIRST_WEIGHT, _LAST_WEIGHT = 0.3, 2e-5
 _SHRINK = 30
 _PULL = 1e-8
 _MOST_STAGES = 40
-_FAR, _FURTHEST = 12.0, 1e7
-"""Distances from the estimate: one that is on the way to infinity, and the end of that way."""
+_OPEN, _FAR, _FURTHEST = 6.0, 12.0, 1e7
+"""Distances from the estimate: where the region may be unbounded, where it is, and the limit."""
 _STEP = 1e-6
 """Of the differences that give the quantity's Hessian, which only steers the search."""
 _CALLS_PER_LIMIT = 100
@@ -152,49 +152,63 @@ def _limits(
         summit = xp.append(estimate.point + beyond, extra)
     search = functools.partial(_greatest, xp, slack, start)
 
+    def end_towards(direction: Array) -> Array:
+        def progress(u: Array) -> tuple[Array, Array]:
+            way = direction @ (u - start)
+            return 2 + way - way**2 / (2 * _OPEN), direction * (1 - way / _OPEN)
+
+        return search(progress, start, _FIRST_WEIGHT).point
+
     # The ends of the region in each coordinate show where else a quantity may have a maximum.
-    directions = np.concatenate([np.eye(len(start)), -np.eye(len(start))])
-    ends = map_rows(
-        xp, lambda d: search(lambda u: (d @ (u - start), d), start, _FIRST_WEIGHT).point, directions
-    )
+    ends = map_rows(xp, end_towards, np.kron([[1], [-1]], np.eye(len(start))))
+    is_open = abs(ends - start[None]).max(1) > 0.9 * _OPEN
     seen = map_rows(xp, lambda u: quantities(u)[0], xp.concatenate([ends, summit[None]]))
+
+    def apart(point: Array) -> Array:
+        return abs(ends - point[None]).max(1) > abs(point - start).max() / 2
 
     def limit(task: Array) -> Array:
         index, side = task // 2, 2.0 * (task % 2) - 1
-        values = xp.nan_to_num(side * seen[:, index], nan=-np.inf, posinf=np.inf, neginf=-np.inf)
+        values = xp.where(xp.isnan(seen[:, index]), -np.inf, side * seen[:, index])
+        at_ends, estimated = values[:-1], values[-1]
 
         def quantity(u: Array) -> tuple[Array, Array]:
             value, gradient = quantities(u)
             return side * value[index], side * gradient[index]
 
-        def attempt(state: _Attempts) -> _Attempts:
-            found = search(quantity, state.first, state.weight)
-            best = xp.where(state.best > found.limit, state.best, found.limit)
-            best = xp.where(
-                xp.isnan(found.limit) & (state.best >= values[:-1].max()), state.best, best
-            )
-            # An end elsewhere that comes close to this maximum may lie below a higher one.
-            apart = abs(ends - found.point[None]).max(1) > abs(found.point - start).max() / 2
-            rivals = xp.where(apart | ~(values[:-1] <= best), values[:-1], -np.inf)
-            close = ~(rivals.max() < best - (best - values[-1]) / 4) & (rivals.max() > -np.inf)
-            again = (state.weight == _FIRST_WEIGHT) & close & (best != np.inf)
-            return _Attempts(again, ends[rivals.argmax()], xp.array(_FIRST_WEIGHT / _SHRINK), best)
+        def attempt(old: _Attempts) -> _Attempts:
+            found = search(quantity, old.first, old.weight)
+            best, reached = xp.fmax(old.best, found.limit), xp.fmax(old.reached, found.value)
+            # An end elsewhere that is open, or nearly as high, may lie below a higher maximum.
+            elsewhere = apart(found.point) & apart(old.first) & (best != 0)
+            untried = old.untried & (elsewhere | ~(at_ends <= best))
+            rivals = untried & (is_open | ~(at_ends < best - (best - estimated) / 4))
+            rivals = rivals & (at_ends > -np.inf) & (best != np.inf)
+            rival = xp.where(rivals, at_ends, -np.inf).argmax()
+            untried = untried & (np.arange(len(ends)) != rival)
+            weight = xp.array(_FIRST_WEIGHT / _SHRINK)
+            return _Attempts(rivals.any(), ends[rival], weight, untried, best, reached)
 
-        first = _Attempts(xp.array(True), start, xp.array(_FIRST_WEIGHT), xp.array(-np.inf))
-        best = while_loop(xp, lambda state: state.again, attempt, first).best
-        # No point of the region may lie beyond a limit.
-        beaten = values[:-1].max() - best > 1e-4 * xp.maximum(abs(best), abs(best - values[-1]))
-        return side * xp.where(beaten, np.nan, xp.maximum(best, values[-1])) + 0.0
+        yes, weight, nan = xp.array(True), xp.array(_FIRST_WEIGHT), xp.array(np.nan)
+        first = _Attempts(yes, start, weight, xp.ones(len(ends), bool), nan, at_ends.max())
+        *_, best, reached = while_loop(xp, lambda state: state.again, attempt, first)
+        # No point of the region that was visited may lie beyond a limit.
+        beaten = reached - best > 1e-5 * xp.maximum(abs(best), abs(best - estimated))
+        return side * xp.where(beaten, np.nan, xp.maximum(best, estimated)) + 0.0
 
     limits = map_rows(xp, limit, np.arange(2 * seen.shape[1])).reshape(-1, 2).T
     return xp.where(estimate.status <= Status.BOUNDARY, limits, np.nan)
 
 
 class _Attempts(NamedTuple):
+    """The next search for one limit, and what those before it have found."""
+
     again: Array
     first: Array
     weight: Array
+    untried: Array
     best: Array
+    reached: Array
 
 
 class _Stage(NamedTuple):
@@ -265,53 +279,59 @@ def _greatest(
         return assess(old, ascent.point, ascent.iterations < MAX_ITERATIONS)
 
     def assess(old: _Stage, u: Array, ended: Array) -> _Stage:
-        (value, gradient), (room, rise, bend) = g(u), slack(u)
-        # Errors count in standard deviations, or where ℓ is flat, relative to the way travelled.
-        reach = 1 + abs(u - centre)
-        curvatures, axes = principal_axes(bend * xp.outer(reach, reach), xp)
-        root = reach[:, None] * axes / xp.sqrt(abs(curvatures) + (axes**2).sum(0))[None]
-        size = abs(gradient).max()
-        up, out = (gradient / xp.where(size > 0, size, 1)) @ root, -rise @ root
-        scale = size * xp.sqrt(up @ up)
-        multiplier = xp.minimum(
-            xp.nan_to_num(up @ out / (out @ out)).clip(0),
-            3 * old.weight * scaled(old, value)[1] / size / room,
-        )
-        residual = size * xp.sqrt(((up - multiplier * out) ** 2).sum())
-
-        poles = np.array([0.0, 1, -1])
-        ratios = (value - poles) / (old.value - poles)
-        changes = xp.where(poles == old.pole, np.log(2), 0) + abs(xp.log(ratios))
-        changes = xp.where((changes < np.inf) & ((poles == 0) | (abs(value) <= 1)), changes, 0)
-        pole = xp.where(changes.max() >= np.log(2), xp.asarray(poles)[changes.argmax()], np.nan)
+        (value, gradient), (room, *bends), way = g(u), slack(u), u - centre
+        barrier = old.weight * scaled(old, value)[1] / room
+        scale, multiplier, residual = _stationarity(xp, gradient, *bends, way, 3 * barrier)
+        pole, distance = _pole(xp, old, value), abs(way).max()
         travelled = xp.where(xp.isfinite(origin), abs(value - origin), abs(value))
         span = xp.where(pole > value, pole - value, travelled)
 
         steady = ended & (scale < 3 * old.scale) & (old.scale < 3 * scale)
-        spent = scale <= 1e-9 * xp.minimum(span, travelled) + 1e-15 * abs(value)
-        diverges = (
-            ended & (old.number > 0) & (reach.max() > _FAR) & ~(residual < 0.3 * span) & ~spent
-        )
         last = steady & (old.weight < _LAST_WEIGHT)
-        optimal = (last & (residual <= 1e-3 * scale)) | (scale <= 1e-6 * travelled) | spent
-        limit = xp.where(optimal, value + xp.where(last, size * multiplier * room, 0), np.nan)
-        # Far enough out, second derivatives underflow and the search crawls; then gradients do.
-        lost = ~ended & (old.number > 0) & (reach.max() > 100)
-        diverges = diverges | (lost & (gradient @ (u - centre) > 0.3 * span))
-        diverges = diverges | (spent & (span < 1e-100 * travelled))
+        level = scale <= 1e-9 * xp.minimum(span, travelled) + 1e-15 * abs(value)
+        optimal = level | (last & (residual <= 1e-3 * scale)) | (scale <= 1e-6 * travelled)
+        limit = xp.where(optimal, value + xp.where(last, multiplier * room, 0), np.nan)
+
+        # Far enough out, floats end the search. Hessians underflow first, and then gradients.
+        blocked = ended & (distance > _FAR) & ~(residual < 0.3 * span) & ~level
+        crawls = ~ended & (old.number > 0) & (distance > 100)
+        diverges = (blocked | crawls) & (gradient @ way > 0.3 * span)
+        diverges = diverges | (value > 1e300) | (level & (span < 1e-100 * travelled))
         limit = xp.where(diverges, xp.where(pole > value, pole, np.inf), limit)
-        limit = xp.where(xp.isinf(value), value, limit)
-        finished = (
-            last
-            | spent
-            | diverges
-            | lost
-            | ~xp.isfinite(value + scale)
-            | (old.number >= _MOST_STAGES)
-        )
+        limit = xp.where(value == -np.inf, value, limit)
+
+        stuck = crawls | ~xp.isfinite(value + scale) | (old.number >= _MOST_STAGES)
         weight = xp.where(steady | (value <= old.value), old.weight / _SHRINK, old.weight)
+        finished = last | level | diverges | stuck
         return _Stage(u, value, scale, pole, weight, limit, finished, old.number + 1)
 
     nan, no = xp.array(np.nan), xp.array(False)
     before = _Stage(first, nan, nan, nan, xp.array(weight), nan, no, xp.array(0))
     return while_loop(xp, lambda stage: ~stage.finished, advance, assess(before, first, no))
+
+
+def _stationarity(
+    xp: ModuleType, gradient: Array, rise: Array, bend: Array, way: Array, most: Array
+) -> tuple[Array, Array, Array]:
+    """|∇g|, the multiplier λ from 0 to `most` with the least |∇g + λ∇ℓ|, and that residual.
+
+    `rise` and `bend` are ∇ℓ and ∇²ℓ. A unit of length is a standard deviation or, where ℓ is flat,
+    the `way` from the estimate.
+    """
+    reach, size = 1 + abs(way), abs(gradient).max()
+    curvatures, axes = principal_axes(bend * xp.outer(reach, reach), xp)
+    root = reach[:, None] * axes / xp.sqrt(abs(curvatures) + (axes**2).sum(0))[None]
+    # The gradient may be too large or too small to square.
+    size = xp.where(size > 0, size, 1)
+    up, out = gradient / size @ root, -rise @ root
+    multiplier = xp.fmin(xp.nan_to_num(up @ out / (out @ out)).clip(0), most / size)
+    left = up - multiplier * out
+    return size * xp.sqrt(up @ up), size * multiplier, size * xp.sqrt(left @ left)
+
+
+def _pole(xp: ModuleType, old: _Stage, value: Array) -> Array:
+    """The one from which the distance has just changed twofold; else the old one, until crossed."""
+    poles = np.array([0.0, 1, -1])
+    changes = abs(xp.log((value - poles) / (old.value - poles))) + np.log(2) * (poles == old.pole)
+    changes = xp.where((changes < np.inf) & ((poles == 0) | (abs(value) <= 1)), changes, 0)
+    return xp.where(changes.max() >= np.log(2), xp.asarray(poles)[changes.argmax()], np.nan)
