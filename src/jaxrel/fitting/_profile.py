@@ -39,8 +39,10 @@ _FIRST_WEIGHT, _LAST_WEIGHT = 0.3, 2e-5
 _SHRINK = 30
 _PULL = 1e-8
 _MOST_STAGES = 40
-_OPEN, _FAR, _FURTHEST = 6.0, 12.0, 1e7
-"""Distances from the estimate: where the region may be unbounded, where it is, and the limit."""
+_DEPTHS = np.array([6.0, 24.0])
+"""How far to look along an unbounded region: while slopes still show, and once they have faded."""
+_FAR, _FURTHEST = 12.0, 1e7
+"""Distances from the estimate: one that is on the way to infinity, and the end of that way."""
 _STEP = 1e-6
 """Of the differences that give the quantity's Hessian, which only steers the search."""
 _CALLS_PER_LIMIT = 100
@@ -152,16 +154,22 @@ def _limits(
         summit = xp.append(estimate.point + beyond, extra)
     search = functools.partial(_greatest, xp, slack, start)
 
-    def end_towards(direction: Array) -> Array:
-        def progress(u: Array) -> tuple[Array, Array]:
-            way = direction @ (u - start)
-            return 2 + way - way**2 / (2 * _OPEN), direction * (1 - way / _OPEN)
+    def ends_towards(direction: Array) -> Array:
+        def within(depth: Array) -> Array:
+            def progress(u: Array) -> tuple[Array, Array]:
+                way = direction @ (u - start)
+                return 2 + way - way**2 / (2 * depth), direction * (1 - way / depth)
 
-        return search(progress, start, _FIRST_WEIGHT).point
+            return search(progress, start, _FIRST_WEIGHT).point
+
+        if xp is np and direction @ ((near := within(_DEPTHS[0])) - start) < 0.9 * _DEPTHS[0]:
+            return xp.stack([near, near])
+        return map_rows(xp, within, _DEPTHS)
 
     # The ends of the region in each coordinate show where else a quantity may have a maximum.
-    ends = map_rows(xp, end_towards, np.kron([[1], [-1]], np.eye(len(start))))
-    is_open = abs(ends - start[None]).max(1) > 0.9 * _OPEN
+    ends = map_rows(xp, ends_towards, np.kron([[1], [-1]], np.eye(len(start))))
+    is_open = (abs(ends - start[None, None]).max(2) > 0.9 * _DEPTHS[0]) & np.array([[True, False]])
+    ends, is_open = ends.reshape(-1, len(start)), is_open.ravel()
     seen = map_rows(xp, lambda u: quantities(u)[0], xp.concatenate([ends, summit[None]]))
 
     def apart(point: Array) -> Array:
