@@ -75,7 +75,7 @@ def with_scipy(software: Software, target: float) -> float:
         ).fun
 
 
-def with_jaxrel(software: Software, target: float, starts: int) -> float:
+def with_jaxrel(software: Software, target: float, starts: int | None) -> float:
     links = zip(*np.nonzero(software.transfers), strict=True)
     transfers = {(int(i), int(j)): software.transfers[i, j] for i, j in links}
     recovery = dict.fromkeys(range(software.recovering), markov.Recovery(mean=RECOVERY_HOURS))
@@ -100,7 +100,7 @@ def main() -> None:
     target = 3 * scipy_mission_time(software, software.rates)
     work = {
         "one start": lambda: with_jaxrel(software, target, 1),
-        "the default 8 starts": lambda: with_jaxrel(software, target, 8),
+        "the default starts": lambda: with_jaxrel(software, target, None),
     }
     timings = harness.race(work, 1)
     began = time.perf_counter()

@@ -4,17 +4,20 @@ It is restarted on scales that are renewed as it moves. Where it stops on a plat
 reliability that has rounded to 0, no gradient helps, and `plateau_exits` gives further starts.
 """
 
+import contextlib
 import warnings
 
 import numpy as np
-from scipy.optimize import Bounds, minimize
+from scipy.optimize import minimize
 
 from jaxrel.studies._allocation.optimality import Candidate, Goal, ParameterScale, best_of
+from jaxrel.studies._allocation.scaling import ScaledProblem
 
 _ROUNDS = 10
+_PATIENCE = 5
+_SHORT_RUNS = (2, 2, 2)
 _ITERATIONS = 100
-_ERROR_SOUGHT = 0.05
-_INVALID = 1e10
+_ERROR_SOUGHT, _ERROR_TO_STOP = 0.05, 0.01
 _FLAT = 1e-9
 _DISTANCES = (2, 4, 7, 10, 14, 19, 25, 32, 40)
 _MOST_ROWS = 3
@@ -26,8 +29,12 @@ def local_optimum(goal: Goal, lower: np.ndarray, upper: np.ndarray, start: np.nd
     if not (lower < upper).any():
         return Candidate(goal, scale, lower)
     best = first = current = Candidate(goal, scale, scale.to_point(scale.to_scaled(start)))
+    # Scales taken far from the optimum would mislead a long run, so short ones come first.
+    for iterations in _SHORT_RUNS:
+        current = Candidate(goal, scale, _run_slsqp(goal, scale, current, iterations))
+    iterations, radius = _ITERATIONS + 2 * int((lower < upper).sum()), np.inf
     for _ in range(_ROUNDS):
-        point = _run_slsqp(goal, scale, current)
+        point = _run_slsqp(goal, scale, current, iterations, radius)
         scale.zoom(point)
         before, current = current, _restore_feasibility(goal, scale, point)
         if current.feasible:
@@ -36,7 +43,13 @@ def local_optimum(goal: Goal, lower: np.ndarray, upper: np.ndarray, start: np.nd
             stalled = not before.feasible and not current.shortfall < 0.9 * before.shortfall
         if current.beats(best) or (current.error < best.error and current.ties(best)):
             best = current
-        if stalled or best.error <= _ERROR_SOUGHT:
+        if best.error <= _ERROR_SOUGHT:
+            break
+        if stalled and best.feasible and not current.feasible:
+            # It leapt to where the targets cannot be met: go back, with a trust region.
+            radius = np.abs(scale.to_scaled(point) - scale.to_scaled(best.point)).max() / 4
+            current = best
+        elif stalled:
             break
     # At an interior optimum of value 0, only the start says what a small gradient is.
     at_zero = abs(best.merit) <= 1e-6 * best.norms[goal.row]
@@ -45,94 +58,54 @@ def local_optimum(goal: Goal, lower: np.ndarray, upper: np.ndarray, start: np.nd
     return best
 
 
-class _RowScale:
-    """y = asinh(v/s), plus asinh((v − 1)/r) for what looks like a probability.
+def _run_slsqp(
+    goal: Goal, scale: ParameterScale, start: Candidate, iterations: int, radius: float = np.inf
+) -> np.ndarray:
+    scaled = ScaledProblem(goal, scale, start, radius)
+    moves, misses = [np.zeros_like(scaled.bounds.lb)], []
 
-    This rises with v, so it changes no solution. It is a logarithm far from 0 and from 1, which
-    makes a product of reliabilities, or a rare failure, nearly linear in the scaled parameters.
-    """
-
-    def __init__(self, values: np.ndarray, norms: np.ndarray, aims: np.ndarray) -> None:
-        """`norms` are the rows' gradient norms, and `aims` the values that they must come to."""
-        self._probability = (aims > 0) & (aims < 1) & (values >= 0) & (values <= 1)
-        self._widths = []
-        for centre, floor in ((0, 1e-290), (1, 1e-15)):
-            here, there = np.maximum(np.abs(values - centre), norms), np.abs(aims - centre)
-            width = np.fmin(*(np.where(w > 0, w, np.nan) for w in (here, there)))
-            self._widths.append(np.where(np.isfinite(width), np.maximum(width, floor), 1))
-
-    def to_scaled(self, values: np.ndarray) -> np.ndarray:
-        s, r = self._widths
-        near_one = np.where(self._probability, np.arcsinh((values - 1) / r), 0)
-        return np.clip(np.arcsinh(values / s) + near_one, -2e3, 2e3)
-
-    def slope(self, values: np.ndarray) -> np.ndarray:
-        """dy/dv."""
-        s, r = self._widths
-        return 1 / np.hypot(values, s) + self._probability / np.hypot(values - 1, r)
-
-
-def _run_slsqp(goal: Goal, scale: ParameterScale, start: Candidate) -> np.ndarray:
-    problem, free = goal.problem, scale.lower < scale.upper
-    origin = scale.to_scaled(start.point)
-    aims = goal.targets.copy()
-    aims[goal.row] = _aim(goal, start)
-    rows = _RowScale(start.values, start.norms, aims)
-    levels = rows.to_scaled(np.where(goal.required, goal.targets, start.values))
-    # SLSQP first takes the curvature to be 1. On log scales, it is about the slope along each axis.
-    steepness = start.norms[goal.row] * rows.slope(start.values)[goal.row] / np.sqrt(free.sum())
-    factors = problem.senses.copy()
-    factors[goal.row] /= -steepness if 0 < steepness < np.inf else -1
-    latest: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
-
-    def point_at(move: np.ndarray) -> np.ndarray:
-        scaled = origin.copy()
-        scaled[free] += move
-        return scale.to_point(scaled)
-
-    def at(move: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if (key := move.tobytes()) not in latest:
-            point = point_at(move)
-            values, jacobian = problem.evaluate(point)
-            scaled_rows = factors * (rows.to_scaled(values) - levels)
-            outer = factors * rows.slope(values)
-            gradients = (jacobian * scale.slope(point))[:, free] * outer[:, None]
-            # An invalid point looks very bad, so that the line search backs away from it.
-            scaled_rows[np.isnan(scaled_rows)] = -_INVALID
-            if not problem.senses[goal.row] * values[goal.row] > -np.inf:
-                scaled_rows[goal.row] = _INVALID
-            latest.clear()
-            latest[key] = scaled_rows, np.where(np.isfinite(gradients), gradients, 0)
-        return latest[key]
+    def gradient(move: np.ndarray) -> np.ndarray:
+        """SLSQP asks for it at each point that it accepts, so this is where to stop it."""
+        moves.append(move.copy())
+        misses.append(-scaled.values(move)[goal.required].min(initial=0))
+        if _is_stuck(moves, misses):
+            raise _Stop
+        slow = np.abs(move - moves[-2]).max() < 1e-4
+        if slow and Candidate(goal, scale, scaled.point(move)).error <= _ERROR_TO_STOP:
+            raise _Stop
+        return scaled.jacobian(move)[goal.row]
 
     constraint = {
         "type": "ineq",
-        "fun": lambda move: at(move)[0][goal.required],
-        "jac": lambda move: at(move)[1][goal.required],
+        "fun": lambda move: scaled.values(move)[goal.required],
+        "jac": lambda move: scaled.jacobian(move)[goal.required],
     }
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), contextlib.suppress(_Stop):
         warnings.filterwarnings("ignore", "Values in x were outside bounds")
         result = minimize(
-            lambda move: at(move)[0][goal.row],
-            np.zeros(free.sum()),
-            jac=lambda move: at(move)[1][goal.row].copy(),
+            lambda move: scaled.values(move)[goal.row],
+            moves[0],
+            jac=gradient,
             method="SLSQP",
-            bounds=Bounds(*((limit - origin)[free] for limit in scale.limits)),
+            bounds=scaled.bounds,
             constraints=[constraint] if goal.required.any() else [],
-            options={"maxiter": _ITERATIONS + 2 * int(free.sum()), "ftol": 1e-14},
+            options={"maxiter": iterations, "ftol": 1e-14},
         )
-    return point_at(result.x) if np.isfinite(result.x).all() else start.point
+        moves.append(result.x)
+    return scaled.point(moves[-1]) if np.isfinite(moves[-1]).all() else start.point
 
 
-def _aim(goal: Goal, start: Candidate) -> float:
-    """The size that the objective is heading for, or NaN if it is not far from its present one.
+class _Stop(Exception):
+    """SLSQP is at an optimum, or stuck. Left alone, it may try thousands of points more."""
 
-    Near a pole, a cost may be 1e100 times that at the user's start, and needs a log scale.
-    """
-    value, usual = start.values[goal.row], goal.problem.start_values[goal.row]
-    if goal.problem.senses[goal.row] > 0:
-        return value
-    return max(abs(usual), 1.0) if abs(value) > 1e3 * abs(usual) > 0 else np.nan
+
+def _is_stuck(moves: list[np.ndarray], misses: list[float]) -> bool:
+    """Whether the last few iterations stood still, or came no nearer to targets never yet met."""
+    if len(misses) <= _PATIENCE:
+        return False
+    recent = misses[-_PATIENCE:]
+    no_nearer = min(misses) > 1e-9 and max(recent) < 1.01 * min(recent)
+    return no_nearer or np.ptp(moves[-_PATIENCE:], axis=0).max() < 1e-8
 
 
 def _restore_feasibility(goal: Goal, scale: ParameterScale, point: np.ndarray) -> Candidate:

@@ -27,19 +27,21 @@ _MOST_NOISE = 1e-3
 
 
 class ParameterScale:
-    """u = ln(x + a) for a positive parameter, less ln(1 − x + b) for one within [0, 1].
+    """u = ln(x + a) for a positive parameter, less ln(1 − x + b) for `odds` within [0, 1].
 
     The offsets a and b are 0 unless the bound 0, or 1, can be reached: a logarithm would put it
     infinitely far away. A parameter that may be negative is only divided by its size.
     """
 
-    def __init__(self, problem: Problem, lower: np.ndarray, upper: np.ndarray) -> None:
+    def __init__(
+        self, problem: Problem, lower: np.ndarray, upper: np.ndarray, odds: bool = True
+    ) -> None:
         start, width = problem.start, upper - lower
         open_zero, open_one = problem.open_ends
         size = np.where((width > 0) & (width < np.inf), width, 1.0)
         self.lower, self.upper = lower, upper
         self._signed = lower < 0
-        self._unit = ~self._signed & (upper <= 1) & ~problem.whole
+        self._unit = ~self._signed & (upper <= 1) & ~problem.whole & odds
         self._size = np.where(np.isfinite(width) | (start == 0), size, np.abs(start))
         self._a = np.where(start > 0, start, size) * ((lower == 0) & ~open_zero)
         self._b = np.where(start < 1, 1 - start, size) * ((upper == 1) & ~open_one)

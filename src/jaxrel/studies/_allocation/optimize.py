@@ -1,6 +1,7 @@
 """The entry points `allocate` and `frontier`, and the derivatives of an optimum by its targets."""
 
 import dataclasses
+import functools
 from collections.abc import Hashable, Sequence
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._checks import is_traced
+from jaxrel._progress import progress_bar
 from jaxrel._types import Measure, Parameters, PyTree
 from jaxrel.studies._allocation.optimality import Candidate, Goal
 from jaxrel.studies._allocation.problem import TARGETS_ONLY, Problem, Requirement
@@ -44,9 +46,10 @@ def allocate(
     bounds: PyTree = None,
     maximize: bool = False,
     integers: str | Sequence[Hashable] = (),
-    starts: int = 8,
+    starts: int | None = None,
     seed: int = _DEFAULT_SEED,
     key: Array | None = None,
+    progress: bool | None = None,
 ) -> Allocation:
     """Minimise a cost, or maximise a measure, subject to requirements and bounds.
 
@@ -69,9 +72,10 @@ def allocate(
         integers: The names of parameters that must be whole, such as numbers of redundant units.
             The functions receive them as floats, and the search passes between whole values.
         starts: The number of local searches: one from `start`, the others from a Latin hypercube
-            over the bounds.
+            over the bounds. By default 8, or 2 if those agree and the problem looks convex.
         seed: Fixes that hypercube; 0 by default.
         key: A JAX random key, in place of `seed`.
+        progress: Whether to show a bar. By default, long work shows one in a terminal or notebook.
 
     Returns:
         An `Allocation`. If no point meets the requirements, its `feasible` is False.
@@ -100,11 +104,16 @@ def allocate(
         R. J. Dakin (1965). A tree-search algorithm for mixed integer programming problems. The
         Computer Journal 8(3), 250–255. https://doi.org/10.1093/comjnl/8.3.250
     """
-    problem = Problem(objective, start, subject_to, bounds, maximize, integers)
-    search, targets = Search(problem, starts, _generator(key, seed)), problem.targets()
-    if is_traced(targets):
-        return _differentiable(search, targets)
-    return _solve(search, np.asarray(targets))[0]
+    # How many evaluations it takes is known only at the end.
+    with progress_bar(0, "evaluations", progress) as bar:
+        problem = Problem(objective, start, subject_to, bounds, maximize, integers, bar.update)
+        search, targets = Search(problem, starts, _generator(key, seed)), problem.targets()
+        if is_traced(targets):
+            result = _differentiable(search, targets)
+        else:
+            result = _solve(search, np.asarray(targets))[0]
+        bar.total = bar.n
+    return result
 
 
 def frontier(
@@ -116,14 +125,15 @@ def frontier(
     bounds: PyTree = None,
     maximize: bool = False,
     integers: str | Sequence[Hashable] = (),
-    starts: int = 8,
+    starts: int | None = None,
     seed: int = _DEFAULT_SEED,
     key: Array | None = None,
+    progress: bool | None = None,
 ) -> Frontier:
     """The best objective at each of many targets: a Pareto frontier, by the ε-constraint method.
 
     It solves `allocate` for each target, and the other arguments are `allocate`'s. The functions
-    are compiled once, and each solution is one more start for the next. It cannot be inside a JAX
+    are compiled once, and each solution is the first start for the next. It cannot be inside a JAX
     transform.
 
     Args:
@@ -152,18 +162,25 @@ def frontier(
     if not len(requirement.target):
         raise ValueError("The list of targets is empty.")
     first = dataclasses.replace(requirement, target=requirement.target[0])
-    problem = Problem(objective, start, (first, subject_to), bounds, maximize, integers)
-    if problem.requirement_shapes[0] != ():
-        raise ValueError("The measure whose target varies must be one number.")
-    targets = problem.targets()
-    if is_traced(targets):
-        raise TypeError("A frontier cannot be inside a JAX transform. Its slope is shadow_prices.")
-    search, allocations = Search(problem, starts, _generator(key, seed)), []
-    guesses: list[np.ndarray] = []
-    for target in requirement.target:
-        result, best = _solve(search, np.array([0, target, *targets[2:]]), guesses)
-        allocations.append(result)
-        guesses = [best.point] if best.feasible else guesses
+    with progress_bar(len(requirement.target), "targets", progress) as bar:
+        # Each evaluation lets the bar appear, since one target may take long.
+        tick = functools.partial(bar.update, 0)
+        bar.smoothing = 0  # or the time left would be judged from the last tick
+        problem = Problem(objective, start, (first, subject_to), bounds, maximize, integers, tick)
+        if problem.requirement_shapes[0] != ():
+            raise ValueError("The measure whose target varies must be one number.")
+        targets = problem.targets()
+        if is_traced(targets):
+            raise TypeError(
+                "A frontier cannot be inside a JAX transform. Its slope is shadow_prices."
+            )
+        search, allocations = Search(problem, starts, _generator(key, seed)), []
+        guesses: list[np.ndarray] = []
+        for target in requirement.target:
+            result, best = _solve(search, np.array([0, target, *targets[2:]]), guesses)
+            allocations.append(result)
+            guesses = [best.point] if best.feasible else guesses
+            bar.update()
     return Frontier(np.asarray(requirement.target), allocations)
 
 
@@ -190,9 +207,9 @@ def _solve(
     for row in rows[1:]:
         if best.feasible:
             break
-        extreme = search.best(Goal(problem, row, (rows > 0) & (rows != row), targets))
+        extreme = search.limit(Goal(problem, row, (rows > 0) & (rows != row), targets))
         if not extreme.feasible:
-            extreme = search.best(Goal(problem, row, rows < 0, targets))
+            extreme = search.limit(Goal(problem, row, rows < 0, targets))
         elif problem.senses[row] * (extreme.values[row] - targets[row]) >= 0:
             # The requirements can be met after all, so go on from where they are.
             best = search.best(goal, [extreme.point, (extreme.point + best.point) / 2])

@@ -9,13 +9,16 @@ import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 
 from jaxrel._checks import as_real, is_traced, require
 from jaxrel._numerics import arrays_for
 from jaxrel._precision import require_float64
+from jaxrel._tracing import compile_quickly
 from jaxrel._types import Measure, Numbers, Parameters, PyTree
 from jaxrel.studies._layout import (
     by_name,
@@ -26,12 +29,13 @@ from jaxrel.studies._layout import (
     parameters_of,
     split,
 )
-from jaxrel.studies._program import Program, value_and_jacobian
+from jaxrel.studies._program import Executable, Program, value_and_jacobian
 
 TARGETS_ONLY = (
     "An allocation is solved on the host. It has first derivatives by its targets alone, and "
     "cannot be inside jit or vmap. For many targets use frontier; for one parameter, solve_for."
 )
+_LITTLE_WORK = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,6 +130,7 @@ class Problem:
         bounds: PyTree,
         maximize: bool,
         integers: str | Sequence[Hashable],
+        on_evaluation: Callable[[], object] = lambda: None,
     ) -> None:
         require_float64("Allocation")
         if not callable(objective):
@@ -153,7 +158,8 @@ class Problem:
         program = Program(self._rows, self.start)
         if program.closes_over_tracers:
             raise TypeError(TARGETS_ONLY)
-        self._executable = program.compile()
+        self._executable, self._on_evaluation = _compile(program), on_evaluation
+        self._latest: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
         signs = [maximize, *(each.is_minimum for each in self.requirements)]
         sizes = [1, *map(math.prod, self.requirement_shapes)]
         self.senses = np.repeat(np.where(signs, 1.0, -1.0), sizes)
@@ -161,8 +167,11 @@ class Problem:
 
     def evaluate(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The rows at `point`, and their Jacobian."""
-        values, jacobian = self._executable(point)
-        return np.asarray(values), np.asarray(jacobian)
+        if (key := point.tobytes()) not in self._latest:
+            values, jacobian = self._executable(point)
+            self._latest = {key: (np.asarray(values), np.asarray(jacobian))}
+            self._on_evaluation()
+        return self._latest[key]
 
     def hessian(self, point: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The Hessian of the Lagrangian weights·rows."""
@@ -202,10 +211,11 @@ class Problem:
         return ends
 
     def _rows(self, point: Array) -> list[Array]:
-        shapes = {}
+        shapes, ends = {}, np.cumsum([math.prod(shape) for shape in self.shapes])
 
         def measure(index: int, vector: Array) -> Array:
-            params = self.layout.build(split(vector, self.shapes))
+            # One split, unlike a slice for each parameter, has one operation as its derivative.
+            params = self.layout.build(map(jnp.reshape, jnp.split(vector, ends[:-1]), self.shapes))
             arrays, _ = measures_of(self._functions[index](params))
             if index == 0 and join(arrays).size != 1:
                 raise ValueError("The objective must return one number: sum the costs.")
@@ -263,3 +273,25 @@ class Problem:
         valid = np.append(np.isfinite(values[0]), ~np.isnan(values[1:]))
         names = ["objective", *entry_names(self.requirement_layout.names, self.requirement_shapes)]
         require(valid, values, lambda row: f"At the start, {names[row]!r}", remedy)
+
+
+@functools.lru_cache(maxsize=64)
+def _compile(program: Program) -> Executable:
+    """Optimising a light program would take longer than all its evaluations."""
+    if _work(program.jaxpr) > _LITTLE_WORK:
+        return program.compile()
+    return compile_quickly(jax.jit(jaxpr_as_fun(program.jaxpr)).lower(*program.inputs))
+
+
+def _work(part: object) -> float:
+    """About how many numbers a trace computes: infinite if a loop's length is not known."""
+    if isinstance(part, tuple | list):
+        return sum(map(_work, part))
+    total = 0.0
+    for step in part.eqns if isinstance(part, Jaxpr | ClosedJaxpr) else ():
+        if step.primitive.name == "while":
+            return math.inf
+        repeats = step.params["length"] if step.primitive.name == "scan" else 1
+        total += max(repeats, 1) * _work([*step.params.values()])
+        total += sum(getattr(result.aval, "size", 0) for result in step.outvars)
+    return total
