@@ -11,7 +11,7 @@ from pytest import approx
 from scipy.optimize import brentq
 
 from jaxrel.studies import allocate, at_least, at_most, frontier, power_cost
-from jaxrel.studies._allocation import problem, search
+from jaxrel.studies._allocation import blas, problem, search
 from tests.studies.allocation import classics
 
 RANDOM = np.random.default_rng(0)
@@ -110,6 +110,16 @@ def test_a_frontier_continues_and_does_less_than_a_loop(work, starts):
         allocate(**LARGE, subject_to=at_most(jnp.sum, target), starts=starts)
         apart += len(work["points"])
     assert together <= apart
+
+
+def test_blas_gets_its_threads_back():
+    if (library := blas._openblas()) is None:
+        pytest.skip("SciPy has another BLAS")
+    before = library.scipy_openblas_get_num_threads()
+    with pytest.raises(KeyError), blas.one_blas_thread():
+        assert library.scipy_openblas_get_num_threads() == 1
+        raise KeyError
+    assert library.scipy_openblas_get_num_threads() == before
 
 
 def test_only_light_programs_go_without_optimisation(monkeypatch):

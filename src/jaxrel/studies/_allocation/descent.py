@@ -10,6 +10,7 @@ import warnings
 import numpy as np
 from scipy.optimize import minimize
 
+from jaxrel.studies._allocation.blas import one_blas_thread
 from jaxrel.studies._allocation.optimality import Candidate, Goal, ParameterScale, best_of
 from jaxrel.studies._allocation.scaling import ScaledProblem
 
@@ -80,7 +81,7 @@ def _run_slsqp(
         "fun": lambda move: scaled.values(move)[goal.required],
         "jac": lambda move: scaled.jacobian(move)[goal.required],
     }
-    with warnings.catch_warnings(), contextlib.suppress(_Stop):
+    with one_blas_thread(), warnings.catch_warnings(), contextlib.suppress(_Stop):
         warnings.filterwarnings("ignore", "Values in x were outside bounds")
         result = minimize(
             lambda move: scaled.values(move)[goal.row],
