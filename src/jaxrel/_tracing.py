@@ -7,6 +7,7 @@ for each new lambda, and would go on using the old value of a global that a note
 import contextlib
 import functools
 import hashlib
+import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import TypeVar, cast
 
@@ -14,7 +15,7 @@ import jax
 import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
-from jax.stages import Compiled, Lowered
+from jax.stages import Compiled, Traced
 from jax.tree_util import PyTreeDef
 
 from jaxrel._checks import is_traced
@@ -25,6 +26,7 @@ Result = TypeVar("Result")
 
 # Their other parameters are rules of differentiation: new at each trace, and never compiled.
 _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
+_LIGHT = 3e6
 _UNOPTIMISED: dict[str, PyTree] = {
     "xla_backend_optimization_level": 0,
     "xla_llvm_disable_expensive_passes": True,
@@ -170,10 +172,32 @@ def digest(constant: object) -> str:
     return f"{array.dtype.str}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
 
 
-def compile_quickly(lowered: Lowered) -> Compiled:
-    """For a small program that will not run for long: it compiles in a third of the time."""
-    attempts = _UNOPTIMISED | {"xla_cpu_use_fusion_emitters": False}, _UNOPTIMISED
-    for options in attempts if jax.default_backend() == "cpu" else ():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):  # an option that this XLA lacks
-            return lowered.compile(options)
-    return lowered.compile()
+def compiler_for(traced: Traced) -> Callable[[], Compiled]:
+    """Lower a program that a search will run some hundreds of times. The rest needs no Python.
+
+    A light one is left unoptimised, which compiles in a third of the time.
+    """
+    lowered, light = traced.lower(), _work(traced.jaxpr) < _LIGHT and jax.default_backend() == "cpu"
+
+    def finish() -> Compiled:
+        for options in (
+            _UNOPTIMISED | {"xla_cpu_use_fusion_emitters": False},
+            _UNOPTIMISED,
+        ) * light:
+            with contextlib.suppress(jax.errors.JaxRuntimeError):  # an option that this XLA lacks
+                return lowered.compile(options)
+        return lowered.compile()
+
+    return finish
+
+
+def _work(part: object) -> float:
+    """About how many numbers a trace computes: infinite if the length of a loop is not known."""
+    if isinstance(part, tuple | list):
+        return sum(map(_work, part))
+    total = 0.0
+    for step in part.eqns if isinstance(part, Jaxpr | ClosedJaxpr) else ():
+        repeats = {"scan": step.params.get("length"), "while": math.inf}.get(step.primitive.name)
+        total += (repeats or 1) * (1 + _work([*step.params.values()]))
+        total += sum(getattr(result.aval, "size", 0) for result in step.outvars)
+    return total

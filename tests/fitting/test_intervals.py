@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -98,3 +99,50 @@ def test_draws_are_normal_on_the_logarithm_of_a_rate():
     assert drawn.shape == (40_000,)
     assert_allclose(np.log(drawn).mean(), np.log(4 / 8), atol=0.01)
     assert_allclose(np.log(drawn).std(), 1 / np.sqrt(4), atol=0.01)
+
+
+def test_a_limit_that_cannot_be_found_says_so():
+    def defined_below(model):
+        return model.rate + 0 * jnp.sqrt(1.1 * 24 / END - model.rate)
+
+    found = fit(growth.HomogeneousPoisson, DATA)
+    with pytest.warns(UserWarning, match="No upper profile limit"):
+        lower, upper = found.interval(defined_below)
+    assert np.isnan(upper)
+    assert_allclose(lower, found.interval("rate").lower, rtol=1e-7)
+
+
+@pytest.mark.parametrize("shift", [0.0, 0.9, 1.0, 5.0])
+def test_a_quantity_may_change_sign_or_peak_inside_the_region(shift):
+    def above_cut(x):
+        return 24 * (np.log(x) - x + 1) + DROP
+
+    lower, upper = (optimize.brentq(above_cut, *ends) - shift for ends in ((0.1, 1), (1, 3)))
+    found = fit(growth.HomogeneousPoisson, DATA).interval(
+        lambda model: (model.rate * END / 24 - shift) ** jnp.array([1, 2])
+    )
+    squares = 0 if lower < 0 < upper else min(lower**2, upper**2), max(lower**2, upper**2)
+    assert_allclose(np.transpose(found), [(lower, upper), squares], rtol=1e-6, atol=1e-9)
+
+
+def test_traced_profile_limits_are_those_of_the_host():
+    limits = jax.jit(lambda data: fit(growth.GoelOkumoto, data).interval("a"))(DATA)
+    assert_allclose(limits, [profile_limit(lambda a, b: a, (10, 39)), np.inf], rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "work",
+    [
+        lambda **bar: growth.compare(DATA, [growth.HomogeneousPoisson], **bar),
+        lambda **bar: growth.assess(growth.HomogeneousPoisson, DATA, first=22, **bar),
+        lambda **bar: fit(growth.HomogeneousPoisson, DATA).interval(
+            method="bootstrap", key=jax.random.key(0), **bar
+        ),
+    ],
+    ids=["compare", "assess", "bootstrap"],
+)
+def test_long_work_shows_progress(work, capsys):
+    work()
+    assert not capsys.readouterr().err
+    work(progress=True)
+    assert "100%" in capsys.readouterr().err

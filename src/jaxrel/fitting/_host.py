@@ -5,18 +5,16 @@ A whole search takes seconds to compile, which pays only for a batch or a long s
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr
 from jax.stages import Compiled
 
 from jaxrel import _core
-from jaxrel._tracing import Trace, compile_quickly, has_user_code, jaxpr_of
+from jaxrel._tracing import Trace, compiler_for, has_user_code
 from jaxrel._types import Measure, PyTree
 from jaxrel.fitting._coordinates import Coordinates
 from jaxrel.fitting._model import Data
@@ -24,9 +22,6 @@ from jaxrel.fitting._problem import Problem
 
 # This many steps cost about as much in Python as it does to compile a whole search.
 _MOST_CALLS = 6000
-# Beyond this many numbers computed in a call, it pays to optimise the code.
-_SMALL = 3e6
-_TYPICAL_TRIPS = 30
 
 _Function = Callable[..., PyTree]
 
@@ -136,13 +131,8 @@ class Evaluator:
         program = self._program
         if program.executable is not None:
             return lambda: None
-        traced = self._trace()
-        lowered, small = traced.lower(), _work(traced.jaxpr) < _SMALL
-
-        def finish() -> None:
-            program.executable = compile_quickly(lowered) if small else lowered.compile()
-
-        return finish
+        finish = compiler_for(self._trace())
+        return lambda: setattr(program, "executable", finish())
 
     def __call__(self, *arrays: PyTree) -> PyTree:
         if self._program.executable is None:
@@ -156,17 +146,3 @@ class Evaluator:
     def _on_device(self) -> list[Array]:
         with jax.ensure_compile_time_eval():
             return jax.device_put(self._fixed)
-
-
-def _work(trace: object) -> float:
-    """Roughly how many numbers one run of a trace computes."""
-    if isinstance(trace, tuple | list):
-        return sum(map(_work, trace))
-    if not isinstance(trace, Jaxpr | ClosedJaxpr):
-        return 0
-    total = 0.0
-    for step in jaxpr_of(trace).eqns:
-        trips = step.params.get("length", _TYPICAL_TRIPS if step.primitive.name == "while" else 1)
-        total += sum(math.prod(getattr(value.aval, "shape", ())) for value in step.outvars)
-        total += trips * _work(tuple(step.params.values()))
-    return total

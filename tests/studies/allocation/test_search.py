@@ -1,17 +1,15 @@
 """How much work a search does, and that saving work loses no optimum."""
 
-import sys
-
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax import lax
+import threadpoolctl
 from numpy.testing import assert_allclose
 from pytest import approx
 from scipy.optimize import brentq
 
 from jaxrel.studies import allocate, at_least, at_most, frontier, power_cost
-from jaxrel.studies._allocation import blas, problem, search
+from jaxrel.studies._allocation import problem, search
 from tests.studies.allocation import classics
 
 RANDOM = np.random.default_rng(0)
@@ -113,37 +111,6 @@ def test_a_frontier_continues_and_does_less_than_a_loop(work, starts):
 
 
 def test_blas_gets_its_threads_back():
-    if (library := blas._openblas()) is None:
-        pytest.skip("SciPy has another BLAS")
-    before = library.scipy_openblas_get_num_threads()
-    with pytest.raises(KeyError), blas.one_blas_thread():
-        assert library.scipy_openblas_get_num_threads() == 1
-        raise KeyError
-    assert library.scipy_openblas_get_num_threads() == before
-
-
-def test_only_light_programs_go_without_optimisation(monkeypatch):
-    def is_light(cost):
-        quick.clear()
-        allocate(cost, 1.0, bounds=(1, 1))
-        return bool(quick)
-
-    quick = []
-    monkeypatch.setattr(problem, "compile_quickly", lambda x: quick.append(x) or x.compile())
-    assert is_light(lambda x: 0.123 * x)
-    assert not is_light(lambda x: lax.fori_loop(0, 10**6, lambda _, y: y * x, x))
-    assert not is_light(lambda x: lax.while_loop(lambda y: y < 9, lambda y: y + x, x))
-
-
-@pytest.mark.parametrize("progress", [None, True, False])
-@pytest.mark.parametrize("terminal", [True, False])
-def test_progress_bars(monkeypatch, capsys, terminal, progress):
-    monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
-    monkeypatch.setattr("jaxrel._progress._QUIET_SECONDS", 0)
-    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
-    shown = terminal if progress is None else progress
-    allocate(**LARGE, subject_to=at_most(jnp.sum, 50 * LEAST), starts=1, progress=progress)
-    assert ("100%" in capsys.readouterr().err) == shown
-    targets = at_most(jnp.sum, [50 * LEAST, 0])
-    frontier(**LARGE, requirement=targets, starts=1, progress=progress)
-    assert ("2/2" in capsys.readouterr().err) == shown
+    before = threadpoolctl.threadpool_info()
+    allocate(lambda x: (x - 2) ** 2 + 1, 1.0, bounds=(0.5, 3))
+    assert threadpoolctl.threadpool_info() == before

@@ -5,12 +5,13 @@ reliability that has rounded to 0, no gradient helps, and `plateau_exits` gives 
 """
 
 import contextlib
+import functools
 import warnings
 
 import numpy as np
 from scipy.optimize import minimize
+from threadpoolctl import ThreadpoolController
 
-from jaxrel.studies._allocation.blas import one_blas_thread
 from jaxrel.studies._allocation.optimality import Candidate, Goal, ParameterScale, best_of
 from jaxrel.studies._allocation.scaling import ScaledProblem
 
@@ -81,7 +82,9 @@ def _run_slsqp(
         "fun": lambda move: scaled.values(move)[goal.required],
         "jac": lambda move: scaled.jacobian(move)[goal.required],
     }
-    with one_blas_thread(), warnings.catch_warnings(), contextlib.suppress(_Stop):
+    # BLAS shares even these tiny products among threads, which then spin while they wait.
+    one_thread = _thread_pools().limit(limits=1, user_api="blas")
+    with one_thread, warnings.catch_warnings(), contextlib.suppress(_Stop):
         warnings.filterwarnings("ignore", "Values in x were outside bounds")
         result = minimize(
             lambda move: scaled.values(move)[goal.row],
@@ -94,6 +97,9 @@ def _run_slsqp(
         )
         moves.append(result.x)
     return scaled.point(moves[-1]) if np.isfinite(moves[-1]).all() else start.point
+
+
+_thread_pools = functools.cache(ThreadpoolController)
 
 
 class _Stop(Exception):

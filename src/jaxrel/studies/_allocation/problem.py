@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+from jax.extend.core import jaxpr_as_fun
 
 from jaxrel._checks import as_real, is_traced, require
 from jaxrel._numerics import arrays_for
 from jaxrel._precision import require_float64
-from jaxrel._tracing import compile_quickly
+from jaxrel._tracing import compiler_for
 from jaxrel._types import Measure, Numbers, Parameters, PyTree
 from jaxrel.studies._layout import (
     by_name,
@@ -35,7 +35,6 @@ TARGETS_ONLY = (
     "An allocation is solved on the host. It has first derivatives by its targets alone, and "
     "cannot be inside jit or vmap. For many targets use frontier; for one parameter, solve_for."
 )
-_LITTLE_WORK = 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -277,21 +276,4 @@ class Problem:
 
 @functools.lru_cache(maxsize=64)
 def _compile(program: Program) -> Executable:
-    """Optimising a light program would take longer than all its evaluations."""
-    if _work(program.jaxpr) > _LITTLE_WORK:
-        return program.compile()
-    return compile_quickly(jax.jit(jaxpr_as_fun(program.jaxpr)).lower(*program.inputs))
-
-
-def _work(part: object) -> float:
-    """About how many numbers a trace computes: infinite if a loop's length is not known."""
-    if isinstance(part, tuple | list):
-        return sum(map(_work, part))
-    total = 0.0
-    for step in part.eqns if isinstance(part, Jaxpr | ClosedJaxpr) else ():
-        if step.primitive.name == "while":
-            return math.inf
-        repeats = step.params["length"] if step.primitive.name == "scan" else 1
-        total += max(repeats, 1) * _work([*step.params.values()])
-        total += sum(getattr(result.aval, "size", 0) for result in step.outvars)
-    return total
+    return compiler_for(jax.jit(jaxpr_as_fun(program.jaxpr)).trace(*program.inputs))()
