@@ -178,12 +178,10 @@ def compiler_for(traced: Traced) -> Callable[[], Compiled]:
     A light one is left unoptimised, which compiles in a third of the time.
     """
     lowered, light = traced.lower(), _work(traced.jaxpr) < _LIGHT and jax.default_backend() == "cpu"
+    attempts = _UNOPTIMISED | {"xla_cpu_use_fusion_emitters": False}, _UNOPTIMISED
 
     def finish() -> Compiled:
-        for options in (
-            _UNOPTIMISED | {"xla_cpu_use_fusion_emitters": False},
-            _UNOPTIMISED,
-        ) * light:
+        for options in attempts if light else ():
             with contextlib.suppress(jax.errors.JaxRuntimeError):  # an option that this XLA lacks
                 return lowered.compile(options)
         return lowered.compile()

@@ -186,7 +186,11 @@ def _limits(
 
         def attempt(old: _Attempts) -> _Attempts:
             found = search(quantity, old.first, old.weight)
-            best, reached = xp.fmax(old.best, found.limit), xp.fmax(old.reached, found.value)
+            # A maximum at the estimate itself has travelled no way by which to judge its slope.
+            level = xp.isnan(found.limit) & (found.scale < 1e-6 * abs(at_ends - estimated).min())
+            level = level & xp.isfinite(at_ends).any()
+            best = xp.fmax(old.best, xp.where(level, found.value, found.limit))
+            reached = xp.fmax(old.reached, found.value)
             # An end elsewhere that is open, or nearly as high, may lie below a higher maximum.
             elsewhere = apart(found.point) & apart(old.first) & (best != 0)
             untried = old.untried & (elsewhere | ~(at_ends <= best))
@@ -287,9 +291,9 @@ def _greatest(
         return assess(old, ascent.point, ascent.iterations < MAX_ITERATIONS)
 
     def assess(old: _Stage, u: Array, ended: Array) -> _Stage:
-        (value, gradient), (room, *bends), way = g(u), slack(u), u - centre
+        (value, gradient), (room, rise, bend), way = g(u), slack(u), u - centre
         barrier = old.weight * scaled(old, value)[1] / room
-        scale, multiplier, residual = _stationarity(xp, gradient, *bends, way, 3 * barrier)
+        scale, multiplier, residual = _stationarity(xp, gradient, rise, bend, way, 3 * barrier)
         pole, distance = _pole(xp, old, value), abs(way).max()
         travelled = xp.where(xp.isfinite(origin), abs(value - origin), abs(value))
         span = xp.where(pole > value, pole - value, travelled)

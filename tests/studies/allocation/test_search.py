@@ -1,5 +1,7 @@
 """How much work a search does, and that saving work loses no optimum."""
 
+import sys
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -114,3 +116,17 @@ def test_blas_gets_its_threads_back():
     before = threadpoolctl.threadpool_info()
     allocate(lambda x: (x - 2) ** 2 + 1, 1.0, bounds=(0.5, 3))
     assert threadpoolctl.threadpool_info() == before
+
+
+@pytest.mark.parametrize("progress", [None, True, False])
+@pytest.mark.parametrize("terminal", [True, False])
+def test_progress_bars(monkeypatch, capsys, terminal, progress):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
+    monkeypatch.setattr("jaxrel._progress._QUIET_SECONDS", 0)
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    shown = terminal if progress is None else progress
+    allocate(**LARGE, subject_to=at_most(jnp.sum, 50 * LEAST), starts=1, progress=progress)
+    assert ("100%" in capsys.readouterr().err) == shown
+    targets = at_most(jnp.sum, [50 * LEAST, 0])
+    frontier(**LARGE, requirement=targets, starts=1, progress=progress)
+    assert ("2/2" in capsys.readouterr().err) == shown
