@@ -1,7 +1,7 @@
 """Input checks. A concrete bad value raises; a traced one turns value and gradient to NaN."""
 
 import difflib
-from collections.abc import Callable, Collection, Hashable
+from collections.abc import Callable, Collection, Hashable, Iterable
 from typing import cast
 
 import jax
@@ -112,11 +112,17 @@ def require_known(name: Hashable, known: Collection[Hashable], kind: str, where:
     """Refuse an unknown name, with the nearest known one."""
     if name in known:
         return
-    spellings = {str(option).casefold(): option for option in known}
-    near = difflib.get_close_matches(str(name).casefold(), spellings, n=1, cutoff=0.5)
+    near = nearest(name, known, 0.5)
     listed = ", ".join(map(repr, list(known)[:12])) + ", ..." * (len(known) > 12)
-    advice = f"Did you mean {spellings[near[0]]!r}? " if near else ""
+    advice = f"Did you mean {near[0]!r}? " if near else ""
     raise ValueError(f"{where} names the unknown {kind} {name!r}. {advice}Known: {listed}.")
+
+
+def nearest(name: Hashable, known: Iterable[Hashable], likeness: float) -> list[Hashable]:
+    """The known name that is most like `name`, if one has this `likeness`, from 0 to 1."""
+    spellings = {str(option).casefold(): option for option in known}
+    near = difflib.get_close_matches(str(name).casefold(), spellings, n=1, cutoff=likeness)
+    return [spellings[text] for text in near]
 
 
 def nan_unless(values: AnyArray, ok: ArrayLike) -> Array:

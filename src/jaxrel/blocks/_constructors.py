@@ -4,11 +4,14 @@ Block diagrams and networks say when a system works, and fault trees when it fai
 vocabularies for one thing, and can be mixed.
 """
 
+from collections import Counter
 from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from numbers import Integral
 from typing import TypeVar
 
+from jaxrel import _spelling
 from jaxrel._checks import require_known
+from jaxrel._labels import as_dict
 from jaxrel.blocks._bdd import Graph, Link, postorder
 from jaxrel.blocks._inputs import Name
 from jaxrel.blocks._structure import Structure
@@ -154,6 +157,7 @@ def network(
     directed: bool | Collection[Hashable] = False,
     failing_nodes: Mapping[Node, Hashable] | Iterable[Hashable] = (),
     perfect_edges: Iterable[Pair] = (),
+    dead_ends: Hashable | Iterable[Hashable] = (),
 ) -> Structure:
     """The structure that works if a path of working edges and nodes leads from source to sink.
 
@@ -169,6 +173,8 @@ def network(
         failing_nodes: The nodes that are components too, under their own names; or a dict from
             node to part. Other nodes never fail.
         perfect_edges: Pairs of nodes joined by an edge that never fails.
+        dead_ends: Nodes that are meant to lead nowhere. Any other such node gives a warning if
+            another has almost the same name.
 
     Raises:
         ValueError: If a name is unknown, or no path exists even when everything works.
@@ -188,6 +194,7 @@ def network(
         binary decision diagrams. IEEE Transactions on Reliability 56(3), 506–515.
         https://doi.org/10.1109/TR.2007.898572
     """
+    edges = as_dict(edges, "edges")
     if not isinstance(edges, Mapping):
         raise TypeError(
             "edges must be a dict from a component's name to a pair of nodes. Give edges that "
@@ -220,11 +227,15 @@ def network(
         raise ValueError(f"The source and the sink are both {source!r}: they must differ.")
     number = {node: index for index, node in enumerate(dict.fromkeys([source, sink, *nodes]))}
     links = tuple(Link(number[a], number[b], two_way, part) for (a, b), two_way, part in ends)
+    loose = _spelling.unintended(_loose_nodes(links, list(number)), dead_ends, nodes, "node")
     if not _is_connected(links, len(number)):
+        near = _spelling.twins(loose, nodes)
+        hint = _spelling.describe("node", {node: loose[node] for node in near}, near)
         raise ValueError(
             f"No path leads from {source!r} to {sink!r}, even when everything works. "
-            "Check the names of the nodes and the directions of the edges."
+            f"Check the names of the nodes and the directions of the edges. {hint}".rstrip()
         )
+    _spelling.warn_of_twins("node", loose, nodes, "name the first in dead_ends=")
     place = {node: index for index, node in enumerate(failing_nodes, len(edges))}
     parts = _checked_parts([*edges, *failing_nodes.values()], "network")
     return Structure("network", parts, _graph=Graph(links, tuple(map(place.get, number))))
@@ -261,6 +272,15 @@ def _pair(nodes: object, what: str) -> Pair:
         raise ValueError(f"{what} must be a pair of nodes, not {nodes!r}.")
     first, second = nodes
     return first, second
+
+
+def _loose_nodes(links: Sequence[Link], nodes: Sequence[Hashable]) -> dict[Hashable, str]:
+    """Those that no path can pass through, other than the source and the sink, which come first."""
+    edges = Counter(end for link in links for end in (link.tail, link.head))
+    two_way = [end for link in links if link.two_way for end in (link.tail, link.head)]
+    entered = {nodes[end] for end in (*two_way, *(link.head for link in links))}
+    left = {nodes[end] for end in (*two_way, *(link.tail for link in links)) if edges[end] > 1}
+    return _spelling.loose_ends(nodes[2:], entered, left)
 
 
 def _is_connected(links: Iterable[Link], count: int) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._checks import as_real, is_traced, require_probabilities
+from jaxrel._labels import Axis, aligned, as_dict, is_pandas, labels_of
 from jaxrel._numerics.circuit import Rows, batch_shape, stacked
 from jaxrel._precision import is_float64, real_dtype
 from jaxrel._types import Numbers, Tree
@@ -67,6 +68,9 @@ def _is_quick_batch(compiled: Compiled, rows: Rows) -> bool:
 
 def _component_rows(components: Sequence[Hashable], values: Probabilities[Name], kind: str) -> Rows:
     real_dtype()
+    # pandas' default labels 0, 1, … are names only if the components are such numbers.
+    if is_pandas(values) and not labels_of(values, -1) and not set(components) & {*values.keys()}:
+        values = values.to_numpy()
     if hasattr(values, "keys"):
         entries = _by_component(components, cast("Mapping[Name, Numbers]", values), kind)
         return _rows_by_name(components, entries, kind)
@@ -97,6 +101,7 @@ def _is_suspect(values: object) -> bool:
 def _rows_by_name(components: Sequence[Hashable], entries: list[Numbers], kind: str) -> Rows:
     if all(type(entry) is float for entry in entries):
         return cast(Array, np.array(entries))
+    entries = _same_cases(entries)
     rows = tuple(
         entry if _is_real_array(entry) else as_real(entry, f"The {kind} of {name!r}")
         for name, entry in zip(components, entries, strict=True)
@@ -108,6 +113,17 @@ def _rows_by_name(components: Sequence[Hashable], entries: list[Numbers], kind: 
         listed = ", ".join(f"{shape} for {name!r}" for shape, name in shapes.items())
         raise ValueError(f"These shapes do not broadcast together: {listed}.") from None
     return rows if math.prod(batch) > _SHORT_ROW or is_traced(rows) else stacked(rows)
+
+
+def _same_cases(entries: list[Numbers]) -> list[Numbers]:
+    """Series that hold the same cases in different orders, in the order of the first."""
+    cases = next((entry.index for entry in entries if is_pandas(entry)), None)
+    return [
+        aligned(entry, "A component", Axis("case", cases.tolist()))
+        if cases is not None and is_pandas(entry) and not entry.index.equals(cases)
+        else entry
+        for entry in entries
+    ]
 
 
 def models_by_name(
@@ -157,6 +173,7 @@ def _by_component(
     """The entry of a mapping for each component. Other entries are ignored."""
     if not hasattr(values, "keys"):
         raise TypeError(f"Give a dict from each component's name to its {kind}.")
+    values = as_dict(values, f"The table of each {kind}")
     if missing := [name for name in components if name not in values]:
         others = f" (nor for {len(missing) - 1} more)" * (len(missing) > 1)
         known = set(components)

@@ -240,7 +240,8 @@ def _events(table: Table, column: Column, vocabulary: _Vocabulary) -> np.ndarray
 
 def _names(column: Column) -> Coded:
     """Whole numbers become `int`, whether the file holds them as text or as numbers."""
-    codes, labels = coded(column.cells)
+    cells = column.cells
+    codes, labels = cells.coded() if isinstance(cells, tabular.Spans) else coded(cells)
     merged = coded(np.fromiter(map(_name, labels), object, len(labels)))
     return Coded(merged.codes[codes], merged.labels)
 

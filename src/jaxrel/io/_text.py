@@ -77,7 +77,9 @@ def decode(name: str, content: bytes | str, encoding: str | None = None) -> str:
         text = content
     if len(re.findall("[\x01-\x08\x0e-\x19]", text[:2000])) > 8:
         raise ValueError(f"{name} is a binary file. Export or unpack it as text.")
-    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a\0")
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\ufeff", "").rstrip("\x1a\0")
     return _CODE_FENCE.sub("", text) if "```" in text[:2000] else text
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrel import _checks
+from jaxrel import _checks, _spelling
 from jaxrel._checks import nan_unless
 from jaxrel._display import model_html
 from jaxrel._numerics import gth
@@ -91,8 +91,11 @@ class CheungModel(Pytree):
         ]
         matrix = _base.assemble((len(names),) * 2, entries)
         _checks.require_probabilities(matrix, lambda i, j: f"transfers[{names[i], names[j]}]")
-        last = vector({end: 1.0} if _base.is_name(end) else end, "end")
-        _require_runs_end(matrix, last, names)
+        shares: PyTree = {end: 1.0} if _base.is_name(end) else end
+        ending = _base.as_mapping(shares, "end", '{"A": 0.9}')
+        last = vector(ending, "end")
+        loose = _spelling.loose_ends(names, {*ends[1::2], *first}, {*ends[0::2], *ending})
+        _require_runs_end(matrix, last, names, loose)
         by_success = reliabilities is not None
         self._set(
             transfers=matrix,
@@ -142,13 +145,20 @@ class CheungModel(Pytree):
         return model_html(self, "component", self.components, **columns)
 
 
-def _require_runs_end(transfers: Array, end: Array, names: tuple[Name, ...]) -> None:
-    totals = transfers.sum(1) + end
+def _require_runs_end(
+    transfers: Array, end: Array, names: tuple[Name, ...], loose: Mapping[Hashable, str]
+) -> None:
+    """A misspelt name spoils a total, so the error points to the `loose` ends."""
+    totals, hint = transfers.sum(1) + end, ""
+    if _checks.is_traced(totals):
+        _spelling.warn_of_twins("component", loose, names, "rename one")
+    elif loose and not _checks.is_one(totals).all():
+        hint = f" {_spelling.describe('component', loose, _spelling.near_matches(loose, names))}"
     _checks.require(
         _checks.is_one(totals),
         totals,
         lambda i: f"The total probability of what follows {names[i]!r}",
-        "its transfers and its entry in end must sum to 1.",
+        f"its transfers and its entry in end must sum to 1.{hint}",
     )
     remedy = "give it a path to a component in end."
     _base.require_way_out(transfers, end, lambda i: f"A run in {names[i]!r}", remedy)

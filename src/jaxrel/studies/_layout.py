@@ -15,6 +15,8 @@ import numpy as np
 from jax import Array
 
 from jaxrel._checks import as_real, require_known
+from jaxrel._labels import labels_of
+from jaxrel._precision import warn
 from jaxrel._types import AnyArray, PyTree
 
 Shapes = tuple[tuple[int, ...], ...]
@@ -63,6 +65,12 @@ def by_name(tree: PyTree) -> dict[str, PyTree]:
 def parameters_of(tree: PyTree, argument: str, each: str) -> tuple[list[Array], Layout, Shapes]:
     """The leaves as real arrays. Errors call the whole `argument`, and a leaf `each`."""
     leaves, layout = flatten(tree, "x")
+    for leaf, name in zip(leaves, layout.names, strict=True):
+        if any(isinstance(label, str) for label in labels_of(leaf) or ()):
+            warn(
+                f"{each} {name!r} loses its pandas labels: the function gets a plain array. "
+                "Pass .to_dict() to keep the names, or .to_numpy() to go by position."
+            )
     leaves = [as_real(x, f"{each} {name!r}") for x, name in zip(leaves, layout.names, strict=True)]
     if not sum(leaf.size for leaf in leaves):
         raise ValueError(f'{argument} holds no numbers: give them by name, as in {{"rate": 0.01}}.')

@@ -218,6 +218,6 @@ def _options(argument: str, columns: list[Column]) -> str:
 
 
 def _is_empty(column: Column) -> bool:
-    if column.cells.dtype == object:
+    if not isinstance(column.cells, np.ndarray) or column.cells.dtype == object:
         return all(cell == "" for cell in column.cells)
     return column.cells.dtype.kind in "fmM" and bool(np.isnan(column.cells).all())

@@ -23,4 +23,5 @@ from jaxrel.io._tabular.dates import (
 from jaxrel.io._tabular.layout import UNIT, is_value
 from jaxrel.io._tabular.numbers import flag_values, is_number, read_numbers
 from jaxrel.io._tabular.sources import TableSource, read_table
+from jaxrel.io._tabular.spans import Spans
 from jaxrel.io._tabular.table import Column, Key, Table, squash

@@ -4,11 +4,14 @@ import re
 import unicodedata
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, time, timedelta, timezone
+from typing import cast
 
 import numpy as np
 
 from jaxrel._checks import require_known
+from jaxrel.io._tabular.spans import Cells, Spans
 from jaxrel.io._tabular.table import Column, Table
+from jaxrel.markov import coded
 
 _ORDERS = ("dmy", "mdy", "ymd")
 _Readings = tuple[datetime | None, ...]
@@ -56,10 +59,8 @@ _UNITS = {
 _MICROSECOND = timedelta(microseconds=1)
 _EPOCH, _UTC_EPOCH = datetime(1970, 1, 1), datetime(1970, 1, 1, tzinfo=UTC)
 _SERIAL_OF_EPOCH = 25569
-_ISO = re.compile(
-    r"^(\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,9})?)?)?)(Z|[+-]\d\d:?\d\d|)$",
-    re.ASCII | re.MULTILINE,
-)
+_TO_ZEROS = bytes.maketrans(b"123456789,", b"000000000.")
+_ISO = re.compile(rb"(0000-00-00(?:[T ]00:00(?::00(?:\.0{1,9})?)?)?)(?:Z|[+-]00:?00|)")
 
 
 def is_date(cell: object) -> bool:
@@ -113,7 +114,7 @@ class Dates:
 def read_dates(table: Table, column: Column, day_first: bool | None) -> Dates:
     """One date that can be read in only one way settles the order of day and month for all."""
     orders: tuple[str, ...] = _ORDERS if day_first is None else ("dmy",) if day_first else ("mdy",)
-    if column.cells.dtype.kind == "M":
+    if isinstance(column.cells, np.ndarray) and column.cells.dtype.kind == "M":
         table.require(~np.isnat(column.cells), column, "is not a date. Correct or remove the row.")
         return Dates(column.cells.astype("datetime64[us]"), orders=orders)
     if dates := _iso_dates(column.cells, orders):
@@ -186,7 +187,7 @@ def read_durations(table: Table, column: Column, unit: str | None) -> np.ndarray
     cells = column.cells
     if cells.dtype == object and duration(cells[0]) is not None:
         cells = np.array([duration(cell) for cell in cells], "timedelta64[us]")
-    if cells.dtype.kind != "m":
+    if isinstance(cells, Spans) or cells.dtype.kind != "m":
         return None
     table.require(~np.isnat(cells), column, "is not a duration such as 36:20:00.")
     return cells / unit_length(unit)
@@ -287,20 +288,36 @@ def _refuse_half_converted(table: Table, column: Column, known: dict[object, _Re
         )
 
 
-def _iso_dates(cells: np.ndarray, orders: tuple[str, ...]) -> Dates | None:
-    """The fast way, for ISO 8601 text."""
+def _iso_dates(cells: Cells, orders: tuple[str, ...]) -> Dates | None:
+    """The fast way, for ISO 8601 text. With every digit a 0, a column has few spellings to check."""
     try:
-        parts = _ISO.findall("\n".join(cells).replace(",", "."))
-        zones = {zone for _, zone in parts}
-        if len(parts) != len(cells) or ("" in zones and len(zones) > 1):
+        spans = cells if isinstance(cells, Spans) else Spans.split("\n".join(cells), "\n")[0]
+        if (
+            len(spans) != len(cells)
+            or (packed := spans.packed()) is None
+            or packed.dtype.kind != "S"
+        ):
             return None
-        local = np.array([text for text, _ in parts], "datetime64[us]")
+        zeroed = np.frombuffer(packed.tobytes().translate(_TO_ZEROS), packed.dtype)
+        spelling, spellings = coded(zeroed)
+        matches = [_ISO.fullmatch(cast(bytes, text)) for text in spellings]
+        lengths = np.array([match.end(1) if match else 0 for match in matches])
+        if not lengths.all():
+            return None
+        ends = spans.starts + lengths[spelling]
+        zone, zones = spans.between(ends, spans.stops).coded()
+        if "" in zones and len(zones) > 1:
+            return None
+        clocks = cast(np.ndarray, spans.between(spans.starts, ends).packed())
+        characters = clocks.view(np.uint8)
+        characters[characters == ord(",")] = ord(".")
+        local = np.array(clocks.tolist(), "datetime64[us]")
         if "" in zones:
             return Dates(local, orders=orders)
-        ahead = {z: -_microseconds(datetime.fromisoformat(f"1970-01-01T00:00{z}")) for z in zones}
+        ahead = [-_microseconds(datetime.fromisoformat(f"1970-01-01T00:00{z}")) for z in zones]
     except (TypeError, ValueError):
         return None
-    offsets = np.array([ahead[zone] for _, zone in parts]).astype("timedelta64[us]")
+    offsets = np.array(ahead).astype("timedelta64[us]")[zone]
     return Dates(local - offsets, offsets, orders)
 
 

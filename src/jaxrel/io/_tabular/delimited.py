@@ -4,6 +4,7 @@ import csv
 import re
 from collections import Counter
 from dataclasses import replace
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +12,14 @@ import numpy as np
 from jaxrel.io._tabular import layout
 from jaxrel.io._tabular.layout import Grid, Head, IsRecord, Known, is_unit, is_value
 from jaxrel.io._tabular.numbers import is_number
+from jaxrel.io._tabular.spans import Spans, are_filled
 from jaxrel.io._tabular.table import Table
 
 _ONE_COLUMN, _WIDE_SPACE, _SPACE = "\n", "  ", " "
 # Of separators that fit equally well, the first wins.
 _SEPARATORS = ("\t", ";", "|", ",", _ONE_COLUMN, _WIDE_SPACE, _SPACE)
 _FIELDS = {_SPACE: re.compile(r'"[^"]*"|[^ \t]+'), _WIDE_SPACE: re.compile(r"[^ \t]+(?: [^ \t]+)*")}
+_LINE = re.compile(".*\n?")
 _SEPARATOR_LINE = re.compile(r'"?sep=(.)"?[,;\t ]*$', re.IGNORECASE | re.MULTILINE)
 
 
@@ -41,9 +44,9 @@ def read_delimited(
         raise ValueError(f"separator= is one character (' ' for any spaces), not {separator!r}.")
     if declared := _SEPARATOR_LINE.match(text):
         separator, text = separator or declared[1], text[declared.end() :]
-    lines = text.replace("\0", "").split("\n")
-    separator = separator or _find_separator(name, lines, known, decimal)
-    grid = _split(name, lines, separator, checked=True)
+    text = text.replace("\0", "")
+    separator = separator or _find_separator(name, text, known, decimal)
+    grid = _split(name, text, separator, checked=True)
     head = layout.find_head(grid, known)
     if head and head.header is not None and separator == _SPACE and _is_one_name(head.names, known):
         head = Head(head.start, None, [])
@@ -53,7 +56,7 @@ def read_delimited(
     rows = layout.body_rows(grid, head, is_record)
     width = grid.widths[head.start if head.header is None else head.header]
     # A surplus cell, or a missing one between spaces, puts values under the wrong name.
-    ragged = (grid.cells[rows, width:] != "").any(axis=1)
+    ragged = are_filled(grid.cells[rows, width:]).any(axis=1)
     if separator in _FIELDS:
         ragged |= grid.widths[rows] < width
     if ragged.any():
@@ -73,7 +76,13 @@ def _is_one_name(words: list[str], known: Known) -> bool:
     return len(words) > 1 and known(" ".join(words)) and not is_unit(words[-1])
 
 
-def _split(name: str, lines: list[str], separator: str, *, checked: bool = False) -> Grid:
+def _split(name: str, text: str, separator: str, *, checked: bool = False) -> Grid:
+    if separator != _ONE_COLUMN and separator not in _FIELDS:
+        # Unless quotes hide a separator, NumPy finds the cells, many times faster than the reader.
+        spans, counts = Spans.split(text, separator)
+        if (bare := spans.unquoted()) is not None:
+            return Grid.from_spans(bare.stripped(), counts)
+    lines = text.split("\n")
     flat: list[str] = []
     widths, numbers = [], []
     if separator == _ONE_COLUMN or separator in _FIELDS:
@@ -85,11 +94,6 @@ def _split(name: str, lines: list[str], separator: str, *, checked: bool = False
             flat += cells
             widths.append(len(cells))
         flat = [cell.strip().strip('"').strip() for cell in flat]
-        return Grid.from_flat(flat, widths, range(1, len(lines) + 1))
-    if '"' not in (text := separator.join(lines)):
-        # Without quotes one split does it, several times faster than the reader.
-        widths = [line.count(separator) + 1 for line in lines]
-        flat = list(map(str.strip, text.split(separator)))
         return Grid.from_flat(flat, widths, range(1, len(lines) + 1))
     reader = csv.reader((f"{line}\n" for line in lines), delimiter=separator, skipinitialspace=True)
     done = 0
@@ -112,11 +116,10 @@ def _split(name: str, lines: list[str], separator: str, *, checked: bool = False
     return Grid.from_flat(list(map(str.strip, flat)), widths, numbers)
 
 
-def _find_separator(name: str, lines: list[str], known: Known, decimal: str | None) -> str:
-    sample = lines[: 2 * layout.HEAD_ROWS]
-    text = "".join(sample)
+def _find_separator(name: str, content: str, known: Known, decimal: str | None) -> str:
+    text = "".join(line[0] for line in islice(_LINE.finditer(content), 2 * layout.HEAD_ROWS))
     grids = {
-        separator: _split(name, sample, separator)
+        separator: _split(name, text, separator)
         for separator in _SEPARATORS
         if separator == _ONE_COLUMN or separator in text or (separator == _SPACE and "\t" in text)
     }
@@ -128,7 +131,7 @@ def _find_separator(name: str, lines: list[str], known: Known, decimal: str | No
     if best not in (_ONE_COLUMN, rival) or head is None or rival not in fits:
         return best
     rows = layout.body_rows(whole, head)
-    cells = whole.cells[rows, 0]
+    cells = list(map(str, whole.cells[rows, 0]))
     if not all(map(is_number, cells)):
         return best
     label = head.names[0] if head.names else ""

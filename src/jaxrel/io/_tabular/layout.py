@@ -1,7 +1,7 @@
 """Where the table lies in a grid of cells: below titles and a header, above totals and notes."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise
@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxrel.io._tabular.dates import duration, is_date
 from jaxrel.io._tabular.numbers import is_number
+from jaxrel.io._tabular.spans import Cells, Spans, are_filled
 from jaxrel.io._tabular.table import Column, Table, squash
 
 Known = Callable[[str], bool]
@@ -31,13 +32,14 @@ _MISSING = re.compile(r"[-+]?(nan|inf|infinity)|n/?a|null|none|\?|#n/a|#\S+[!?]"
 _TOTAL = re.compile(r"(grand)?total[es]?|totaux|sum|summe|somme|gesamt|mean|average|moyenne")
 _RULE = re.compile(r"[-=_*:+|]{3,}")
 _COMMENT = re.compile(r"#($|[\s#])|//|%")
+_MARKS = "#/%-=_*:+|"
 _LEGEND = re.compile(r"#? ?column ?(\d+) ?[:=] ?(.+)", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    cells: np.ndarray
-    """Objects, rows by columns. A blank is the empty string."""
+    cells: Cells
+    """Rows by columns. A blank is the empty string."""
     numbers: np.ndarray
     """Each row's number in the file."""
     widths: np.ndarray
@@ -47,10 +49,30 @@ class Grid:
     def from_flat(cls, flat: Sequence[object], widths: list[int], numbers: Sequence[int]) -> Self:
         """The rows that are not blank, from all their cells end to end."""
         sizes = np.array(widths, int)
-        cells = np.full((len(sizes), sizes.max(initial=1)), "", object)
-        cells[np.arange(cells.shape[1]) < sizes[:, None]] = np.fromiter(flat, object, len(flat))
-        keep = (cells != "").any(axis=1)
-        return cls(cells[keep], np.array(numbers, int)[keep], sizes[keep])
+        cells = _in_rows(np.fromiter(flat, object, len(flat)), sizes, "")
+        return cls(cells, np.array(numbers, int), sizes)._without_blanks()
+
+    @classmethod
+    def from_spans(cls, flat: Spans, widths: np.ndarray) -> Self:
+        """The same, where each line of a text is a row."""
+        cells = flat.between(_in_rows(flat.starts, widths, 0), _in_rows(flat.stops, widths, 0))
+        return cls(cells, np.arange(1, len(widths) + 1), widths)._without_blanks()
+
+    def _without_blanks(self) -> Self:
+        filled = are_filled(self.cells)
+        if filled[:, 0].all():
+            return self
+        keep = filled.any(axis=1)
+        return type(self)(self.cells[keep], self.numbers[keep], self.widths[keep])
+
+
+def _in_rows(flat: np.ndarray, widths: np.ndarray, blank: object) -> np.ndarray:
+    shape = len(widths), widths.max(initial=1)
+    if len(flat) == shape[0] * shape[1]:
+        return flat.reshape(shape)
+    rows = np.full(shape, blank, flat.dtype)
+    rows[np.arange(shape[1]) < widths[:, None]] = flat
+    return rows
 
 
 @dataclass(frozen=True)
@@ -119,8 +141,7 @@ def find_head(grid: Grid, known: Known) -> Head | None:
 
 def body_rows(grid: Grid, head: Head, is_record: IsRecord = None) -> np.ndarray:
     """The rows of data, without comments, rules, and the totals and notes at the foot."""
-    firsts = grid.cells[head.start :, 0].tolist()
-    marked = [i for i, cell in enumerate(firsts) if type(cell) is str and cell[:1] in "#/%-=_*:+|"]
+    marked = _may_be_decoration(grid.cells[head.start :, 0])
     skipped = [i for i in marked if _is_decoration(_filled(grid.cells[head.start + i]))]
     rows = np.delete(np.arange(head.start, len(grid.cells)), skipped)
     stop = len(rows)
@@ -136,12 +157,14 @@ def body_rows(grid: Grid, head: Head, is_record: IsRecord = None) -> np.ndarray:
 
 
 def to_table(source: str, grid: Grid, head: Head, rows: np.ndarray, row_word: str) -> Table:
-    cells = grid.cells[rows]
+    # A slice copies nothing.
+    unbroken = len(rows) and rows[-1] - rows[0] == len(rows) - 1
+    cells = grid.cells[rows[0] : rows[-1] + 1] if unbroken else grid.cells[rows]
     if not head.names and len(rows) == 1 and len(across := _filled(cells[0])) > 2:
         # A list written along one line.
         cells, rows = np.array(across, object)[:, None], np.repeat(rows, len(across))
     names = head.names or [""] * cells.shape[1]
-    used = [i for i, name in enumerate(names) if name or (cells[:, i] != "").any()]
+    used = [i for i, name in enumerate(names) if name or are_filled(cells[:, i]).any()]
     columns = [Column(names[i], position, cells[:, i]) for position, i in enumerate(used)]
     above = grid.cells[: head.start if head.header is None else head.header]
     title = "\n".join(" ".join(map(str, _filled(row))) for row in above)
@@ -163,7 +186,15 @@ def _past_metadata(rows: list[list[object]], data: list[int], numbers: np.ndarra
     return data[0]
 
 
-def _filled(row: np.ndarray) -> list[object]:
+def _may_be_decoration(firsts: Cells) -> list[int]:
+    """The rows whose first cell is blank, or begins like a comment or a rule."""
+    if isinstance(firsts, Spans):
+        marked = np.isin(firsts.characters[firsts.starts], list(_MARKS.encode()))
+        return np.flatnonzero(marked | ~are_filled(firsts)).tolist()
+    return [i for i, cell in enumerate(firsts) if type(cell) is str and cell[:1] in _MARKS]
+
+
+def _filled(row: Iterable[object]) -> list[object]:
     return [cell for cell in row if cell != ""]
 
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jaxrel.io._tabular.spans import Cells, Spans
 from jaxrel.io._tabular.table import Column, Table, squash
 
 
@@ -73,12 +74,19 @@ def flag_values(column: Column, words: dict[str, float]) -> np.ndarray:
     return np.array([flags[cell] for cell in cells])
 
 
-def _plain(cells: np.ndarray, decimal: str) -> np.ndarray | None:
+def _plain(cells: Cells, decimal: str) -> np.ndarray | None:
     """The fast way, for numbers without marks between thousands."""
     if cells.dtype.kind not in "iufO":
         return None
     try:
-        if cells.dtype == object:
+        if isinstance(cells, Spans) and (packed := cells.packed()) is not None:
+            codes = packed.view(np.uint8 if packed.dtype.kind == "S" else "<u4")
+            if ord("_") in codes or (decimal == "," and ord(".") in codes):
+                return None
+            if decimal == ",":
+                codes[codes == ord(",")] = ord(".")
+            values = np.fromiter(map(float, packed.tolist()), np.float64, len(packed))
+        elif isinstance(cells, Spans) or cells.dtype == object:
             items = cells.tolist()
             text = "\n".join(map(str, items))
             if "_" in text or (decimal == "," and "." in text):
@@ -100,7 +108,7 @@ def _may_be_grouped(columns: Sequence[Column], mark: str) -> bool:
     return bool(_GROUPED.fullmatch(next(marked, ""))) and all(map(_GROUPED.fullmatch, marked))
 
 
-def _spelled(cells: np.ndarray, decimal: str) -> np.ndarray:
+def _spelled(cells: Cells, decimal: str) -> np.ndarray:
     if cells.dtype.kind in "mM":
         return np.full(len(cells), np.nan)
     return np.array([_number(cell, decimal) for cell in cells.tolist()])

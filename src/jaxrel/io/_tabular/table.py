@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxrel._checks import require_known
+from jaxrel.io._tabular.spans import Cells
 
 Key = str | int | None
 """A column's name or position. None leaves the choice to the reader."""
@@ -17,7 +18,7 @@ class Column:
     name: str
     """Empty if the table has no header."""
     position: int
-    cells: np.ndarray
+    cells: Cells
     """Trimmed text and workbook values as objects, or the typed array of a DataFrame."""
 
     @property

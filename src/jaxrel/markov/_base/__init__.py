@@ -37,6 +37,7 @@ from jaxrel.markov._base.matrices import (
     all_true,
     assemble,
     has_way_out,
+    model_matrix,
     off_diagonal,
     possible_entries,
     require_diagonal,

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxrel import _checks
 from jaxrel._checks import as_real, is_traced, nan_unless
+from jaxrel._labels import as_dict
 from jaxrel._precision import real_dtype
 from jaxrel._pytree import Pytree
 from jaxrel._types import AnyArray
@@ -97,6 +98,8 @@ def as_mapping(
 ) -> Mapping[Key, Value]:
     if value is None:
         return {}
+    if getattr(value, "ndim", 0) == 1:
+        value = as_dict(value, argument)
     if not isinstance(value, Mapping):
         raise TypeError(
             f"{argument} must be a dict such as {example}, not a {type(value).__name__}. "
@@ -131,6 +134,7 @@ def named_distribution(value: object, argument: str) -> dict[Name, Array]:
     """A name, or a dict from names to probabilities, as such a dict."""
     if is_name(value):
         return {value: cast(Array, np.ones(()))}
+    value = as_dict(value, argument)
     if not isinstance(value, Mapping):
         raise TypeError(f"{argument} must be a name or a dict of probabilities, not {value!r}.")
     shares = {name: as_number(share, f"{argument}[{name!r}]") for name, share in value.items()}

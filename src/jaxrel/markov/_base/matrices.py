@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import cast
 
 import jax
@@ -14,6 +14,7 @@ from scipy.sparse import csgraph
 
 from jaxrel import _checks
 from jaxrel._checks import Place, is_traced
+from jaxrel._labels import Axis, Labels, aligned, is_pandas
 from jaxrel._numerics import arrays_for, reachable, with_sink
 from jaxrel._types import AnyArray, SameArray
 
@@ -51,6 +52,20 @@ def square_matrix(value: object, name: str, meaning: str) -> Array:
     size = matrix.shape[-1] if matrix.ndim else 1
     _checks.require_shape(matrix, (size, size), name, f"a row and a column for each {meaning}")
     return matrix
+
+
+def model_matrix(
+    value: object, name: str, kind: str, names: Iterable[Hashable] | None
+) -> tuple[Array, Axis, Labels | None]:
+    """The square matrix that sets a model's size, in the order of the user's `names`.
+
+    With it come the axis for the model's other arrays, and the names unless they are 0, 1, ….
+    """
+    matrix = square_matrix(value, name, kind)
+    axis, listed = Axis.of_matrix(kind, value, len(matrix), names)
+    if is_pandas(value):
+        matrix = square_matrix(aligned(value, name, axis, axis), name, kind)
+    return matrix, axis, listed
 
 
 def without_diagonal(matrix: Array, name: str, other_exits: Array | float = 0.0) -> Array:

@@ -11,6 +11,7 @@ from jax import Array
 from jaxrel import _checks
 from jaxrel._checks import is_one, is_traced
 from jaxrel._display import model_html
+from jaxrel._labels import as_dict
 from jaxrel._numerics import arrays_for
 from jaxrel._numerics.sparse import Classes, Pattern
 from jaxrel._pytree import Pytree, static
@@ -33,7 +34,8 @@ class Chain(Pytree):
     In the formulas X(t) is the state, α the start and Q the generator. A measure's `states` is a
     label, the name of a state, a list of either, or a boolean mask. Its `reward` is the name of
     one of the chain's, a dict by state or label, or a vector. Its `t` holds finite times ≥ 0, of
-    any shape, in hours if the rates are per hour.
+    any shape, in hours if the rates are per hour. The labels of a pandas Series or DataFrame are
+    read as the names of states.
 
     Args:
         rates: A dict of rates by (source, target), a square array, or a SciPy sparse matrix, per
@@ -42,7 +44,8 @@ class Chain(Pytree):
         labels: Named sets of states, each a list of names or a boolean mask.
         rewards: Named rewards, each a dict by state or label, or a vector.
         states: The names of the states, in order. By default those of a dict come in order of
-            first mention, and those of a matrix are numbered from 0.
+            first mention, and those of a matrix are numbered from 0. Without it, a state with no
+            way out or no way in gives a warning if another has almost the same name.
 
     The field `rates` lists the transitions, in the order of `sources` and `targets`. So does
     the gradient of a measure with respect to the chain.
@@ -147,7 +150,9 @@ class Chain(Pytree):
         labels: Mapping[str, States] | None,
         rewards: Mapping[str, StateValues[Key]] | None,
     ) -> None:
-        space = StateSpace((transitions.names,), {}).labelled(labels or {})
+        labels = {} if labels is None else as_dict(labels, "labels")
+        rewards = {} if rewards is None else as_dict(rewards, "rewards")
+        space = inputs.state_space(transitions, start, labels, rewards)
         self._set(
             _pattern=transitions.pattern,
             _space=space,
@@ -156,7 +161,7 @@ class Chain(Pytree):
             start=inputs.start_vector(start, space),
             rewards={},
         )
-        self._set(rewards=self.with_rewards(rewards or {}).rewards)
+        self._set(rewards=self.with_rewards(rewards).rewards)
 
     @property
     def size(self) -> int:
@@ -186,9 +191,11 @@ class Chain(Pytree):
     def with_rates(self, rates: Numbers) -> Self:
         """A new chain with other `rates`, per unit of time and in the order of `sources`.
 
-        They may be traced, so this is the way to differentiate or sweep a large chain.
+        They may be traced, so this is the way to differentiate or sweep a large chain. A pandas
+        Series that is labelled by (source, target) may come in any order.
         """
-        return self._with(rates=inputs.rate_vector(rates, self._pattern))
+        ordered = inputs.by_transition(rates, self._pattern, self._space)
+        return self._with(rates=inputs.rate_vector(ordered, self._pattern))
 
     def with_start(self, start: Hashable | StateValues[Key]) -> Self:
         """A new chain with another start: a state, a dict of probabilities, or a vector."""
@@ -202,7 +209,7 @@ class Chain(Pytree):
         """A new chain with these rewards added or replaced."""
         vectors = {
             name: inputs.reward_vector(reward, self._space, f"rewards[{name!r}]")
-            for name, reward in rewards.items()
+            for name, reward in as_dict(rewards, "rewards").items()
         }
         return self._with(rewards=self.rewards | vectors)
 

@@ -1,20 +1,23 @@
 """The forms in which a chain can be given, checked and reduced to a list of transitions."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 from jax.typing import ArrayLike
 from scipy import sparse
 
-from jaxrel import _checks
+from jaxrel import _checks, _spelling
 from jaxrel._checks import as_real, is_traced
+from jaxrel._labels import Axis, aligned, as_dict, is_pandas, labels_of
 from jaxrel._numerics.sparse import Pattern
+from jaxrel._precision import warn
 from jaxrel._types import Numbers
 from jaxrel.markov import _base
-from jaxrel.markov._base import Key
-from jaxrel.markov._chain.state_space import StateSpace, unboxed
+from jaxrel.markov._base import Key, Name
+from jaxrel.markov._chain.state_space import States, StateSpace, unboxed
 
 Rates: TypeAlias = Mapping[tuple[Key, Key], ArrayLike] | Numbers | sparse.sparray | sparse.spmatrix
 StateValues: TypeAlias = Mapping[Key, ArrayLike] | Numbers
@@ -28,44 +31,68 @@ class Transitions(NamedTuple):
     pattern: Pattern
     rates: Array
     names: Sequence[Hashable]
+    aliases: Sequence[Hashable] = ()
+    """Other labels of the states: those of an unnamed matrix, or the index of a column of names."""
 
 
 def from_any(rates: Rates[Key], start: object, states: Iterable[Hashable] | None) -> Transitions:
+    if getattr(rates, "ndim", 0) == 1 and labels_of(rates):
+        rates = as_dict(rates, "rates")
     if isinstance(rates, Mapping):
-        return _from_names(rates, start, states)
-    transitions = _from_sparse(rates) if sparse.issparse(rates) else _from_dense(rates)
-    return named(transitions, states)
+        return _from_names(rates, as_dict(start, "start") if labels_of(start) else start, states)
+    if sparse.issparse(rates):
+        return named(_from_sparse(rates), states)
+    matrix, axis, names = _base.model_matrix(rates, "rates", "state", states)
+    if any(isinstance(x, int) and 0 <= x < len(matrix) for x in axis.adopted or ()):
+        warn(
+            f"The states are numbered from 0, though rates is labelled "
+            f"{_base.listed(axis.adopted or ())}. To call them by those labels, pass "
+            "states=rates.index; to keep the numbers, pass rates.to_numpy()."
+        )
+    aliases = axis.adopted or labels_of(states) or ()
+    return named(_from_dense(matrix), names)._replace(aliases=aliases)
 
 
 def named(transitions: Transitions, states: Iterable[Hashable] | None) -> Transitions:
     if states is None:
         return transitions
     size = transitions.pattern.size
-    return transitions._replace(names=_base.state_names(states, size, "states"))
+    names = _base.state_names(states, size, "states")
+    return transitions._replace(names=names, aliases=labels_of(states) or ())
 
 
 def _from_names(
     rates: Mapping[tuple[Key, Key], ArrayLike], start: object, states: Iterable[Hashable] | None
 ) -> Transitions:
     ends = [name for key in rates for name in _base.as_pair(key, "rates")]
+    starts = start if isinstance(start, Mapping) else [start]
+    declared, aliases = states is not None, labels_of(states) or ()
     if states is None:
-        starts = start if isinstance(start, Mapping) else [start]
         states = dict.fromkeys(ends or starts)
     states = list(states)
     names = _base.state_names(states, len(states), "states")
     index = {name: i for i, name in enumerate(names)}
-    for name in ends:
+    for name in ends if declared else ():
         _checks.require_known(name, index, "state", "rates")
     values = [_base.as_number(rate, f"rates[{key!r}]") for key, rate in rates.items()]
-    for key, value in zip(rates, values, strict=True):
-        _checks.require_rates(value, f"rates[{key!r}]")
+    known = np.array([0.0 if isinstance(value, Tracer) else value for value in values])
+    _checks.require_rates(known, lambda i: f"rates[{list(rates)[i]!r}]")
+    if not declared:
+        _check_spelling(names, ends, starts)
     numbers = [index[name] for name in ends]
     pattern = Pattern(numbers[0::2], numbers[1::2], len(names))
-    return Transitions(pattern, _base.assemble((len(values),), list(enumerate(values))), names)
+    vector = _base.assemble((len(values),), list(enumerate(values)))
+    return Transitions(pattern, vector, names, aliases)
 
 
-def _from_dense(rates: object) -> Transitions:
-    matrix = _base.without_diagonal(_base.square_matrix(rates, "rates", "state"), "rates")
+def _check_spelling(names: Sequence[Hashable], ends: list[Name], starts: Iterable[object]) -> None:
+    entered = {*ends[1::2], *(name for name in starts if isinstance(name, str | int))}
+    loose = _spelling.loose_ends(names, entered, set(ends[0::2]))
+    _spelling.warn_of_twins("state", loose, names, "list all the states in states=")
+
+
+def _from_dense(rates: Array) -> Transitions:
+    matrix = _base.without_diagonal(rates, "rates")
     size = len(matrix)
     present = _base.possible_entries(matrix) | (size <= _KEEP_ZEROS)
     sources, targets = np.nonzero(_base.off_diagonal(present))
@@ -90,7 +117,9 @@ def from_indices(
 ) -> Transitions:
     if is_traced(sources, targets):
         raise TypeError("sources and targets fix the structure of a chain, so cannot be traced.")
-    sources, targets = np.asarray(sources), np.asarray(targets)
+    axis = Axis("transition")
+    sources = np.asarray(aligned(sources, "sources", axis))
+    targets, rates = np.asarray(aligned(targets, "targets", axis)), aligned(rates, "rates", axis)
     for name, array in (("sources", sources), ("targets", targets)):
         _checks.require_shape(array, (sources.size,), name, "one entry for each transition")
         if array.size and array.dtype.kind not in "iu":
@@ -113,6 +142,42 @@ def rate_vector(rates: object, pattern: Pattern) -> Array:
     return rates
 
 
+def by_transition(rates: object, pattern: Pattern, space: StateSpace) -> object:
+    """A Series labelled by (source, target), in the order of the transitions."""
+    if not isinstance((labels_of(rates) or [None])[0], tuple):
+        return rates
+    numbers = list(zip(pattern.sources.tolist(), pattern.targets.tolist(), strict=True))
+    orders = [
+        [(names[source], names[target]) for source, target in numbers]
+        for names in filter(None, (space.aliases, space.names))
+    ]
+    return aligned(rates, "rates", Axis("transition", *orders, numbers, named=True))
+
+
+def state_space(
+    transitions: Transitions,
+    start: object,
+    labels: Mapping[str, States],
+    rewards: Mapping[str, object],
+) -> StateSpace:
+    """Numbered states remember the first pandas labels, so that all later ones must agree."""
+    space = StateSpace((transitions.names,), {}, transitions.aliases)
+    if isinstance(space.names, range) and not space.aliases:
+        axis = space.axis()
+        masks = [mask for mask in labels.values() if getattr(mask, "dtype", None) == np.bool_]
+        for vector in start, *masks, *rewards.values():
+            if axis.adopted is None and not _is_by_name(vector, space.size, labels):
+                aligned(vector, "states", axis)
+        space = StateSpace(space.factors, {}, axis.adopted or ())
+    return space.labelled(labels)
+
+
+def _is_by_name(values: object, size: int, labels: Collection[str]) -> bool:
+    """Whether a Series stands for a dict: it leaves states out, or names the chain's labels."""
+    own = labels_of(values)
+    return own is not None and (len(own) != size or any(name in labels for name in own))
+
+
 def start_vector(start: object, space: StateSpace) -> Array:
     """A state, a dict of probabilities by state, or a vector of them, as a vector."""
     start = start if is_traced(start) else unboxed(start)
@@ -132,6 +197,10 @@ def reward_vector(reward: object, space: StateSpace, name: str) -> Array:
 
 def state_vector(values: object, space: StateSpace, name: str, by_label: bool) -> Array:
     """A number for each state, from a vector or a dict. Overlapping labels add up."""
+    if _is_by_name(values, space.size, space.labels if by_label else ()):
+        values = as_dict(values, name)
+    elif is_pandas(values):
+        values = aligned(values, name, space.axis())
     if not isinstance(values, Mapping):
         vector = as_real(values, name)
         _checks.require_shape(vector, (space.size,), name, "one number for each state")

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxrel import _checks
 from jaxrel._checks import is_traced
+from jaxrel._labels import Axis, aligned, as_dict, is_pandas
 from jaxrel._numerics.sparse import Frozen
 from jaxrel._types import AnyArray
 from jaxrel.markov._base import Value
@@ -19,13 +20,19 @@ States = Hashable | Iterable[Hashable] | AnyArray
 class StateSpace:
     """Compared by content, so that it can be static. Names are listed only when asked for.
 
-    The states are the combinations of `factors`, or the entries of the only factor.
+    The states are the combinations of `factors`, or the entries of the only factor. They
+    may have `aliases`, the labels of the pandas objects that they came from.
     """
 
+    aliases: tuple[Hashable, ...] = ()  # older pickles have none
+
     def __init__(
-        self, factors: tuple[Sequence[Hashable], ...], labels: Mapping[str, np.ndarray]
+        self,
+        factors: tuple[Sequence[Hashable], ...],
+        labels: Mapping[str, np.ndarray],
+        aliases: Iterable[Hashable] = (),
     ) -> None:
-        self.factors = factors
+        self.factors, self.aliases = factors, tuple(aliases)
         self.size = int(np.prod([len(factor) for factor in factors]))
         self._masks = Frozen(*labels.values())
         self.labels = dict(zip(labels, self._masks.arrays, strict=True))
@@ -37,7 +44,7 @@ class StateSpace:
         return (
             isinstance(other, StateSpace)
             and (self.factors, self._masks) == (other.factors, other._masks)
-            and list(self.labels) == list(other.labels)
+            and (list(self.labels), self.aliases) == (list(other.labels), other.aliases)
         )
 
     @functools.cached_property
@@ -52,6 +59,12 @@ class StateSpace:
             names if isinstance(names, range) else {name: i for i, name in enumerate(names)}
             for names in self.factors
         ]
+
+    def axis(self) -> Axis:
+        """What puts a Series over the states in their order."""
+        if not isinstance(self.names, range):
+            return Axis("state", self.names, self.aliases, named=True)
+        return Axis("state", self.aliases or self.names, self.names, named=bool(self.aliases))
 
     def find(self, name: object) -> int | None:
         """The number of the state with this name, if there is one."""
@@ -72,11 +85,18 @@ class StateSpace:
 
     def number(self, name: object, where: str, kind: str = "state") -> int:
         found = self.find(name)
+        if found is None and isinstance(name, str) and name in self.aliases:
+            return self.aliases.index(name)
         if found is None:
             some = itertools.islice(itertools.product(*self.factors), 1000)
             known = [parts[0] if len(parts) == 1 else parts for parts in some]
             labels = list(self.labels) if kind != "state" else []
-            _checks.require_known(name, labels + known, kind, where)
+            _checks.require_known(
+                name,
+                [*labels, *(a for a in self.aliases if isinstance(a, str)), *known],
+                kind,
+                where,
+            )
             raise ValueError(f"{where} names {name!r}, which is not a {kind}.")
         return found
 
@@ -88,6 +108,8 @@ class StateSpace:
             return self.labels[states]
         mask = np.zeros(self.size, bool)
         states = unboxed(states)
+        if is_pandas(states) and _is_mask(states.to_numpy().tolist()):
+            states = np.asarray(aligned(states, where, self.axis()), bool)
         if (
             isinstance(states, str)
             or not isinstance(states, Iterable)
@@ -115,14 +137,14 @@ class StateSpace:
     def labelled(self, labels: Mapping[str, States]) -> "StateSpace":
         """With more labels, each given as anything that `mask` takes."""
         masks = dict(self.labels)
-        for label, states in labels.items():
+        for label, states in as_dict(labels, "labels").items():
             if not isinstance(label, str):
                 raise TypeError(f"A label must be a string, not {label!r}.")
             masks[label] = self.mask(states, f"labels[{label!r}]")
             same_name = self.find(label)
             if same_name is not None and np.flatnonzero(masks[label]).tolist() != [same_name]:
                 raise ValueError(f"The label {label!r} is also the name of a state. Rename one.")
-        return StateSpace(self.factors, masks)
+        return StateSpace(self.factors, masks, self.aliases)
 
 
 def unboxed(value: Value) -> Value:

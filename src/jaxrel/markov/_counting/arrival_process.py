@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
-from typing import Self, TypeVar
+from typing import Self, TypeVar, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +13,7 @@ from jaxrel import _checks
 from jaxrel._checks import as_real, is_traced, nan_unless
 from jaxrel._core import is_plain
 from jaxrel._display import model_html
+from jaxrel._labels import aligned
 from jaxrel._numerics import arrays_for, host_or_jit, on_numpy
 from jaxrel._numerics.sparse import Frozen
 from jaxrel._precision import with_real_leaves
@@ -287,7 +288,8 @@ class FailureProcess(ArrivalProcess):
             the failures that leave the state unchanged.
         start: α, the probability of starting in each state, shape (n,).
         up: Whether each state gives service, shape (n,). By default all do.
-        states: A name for each state.
+        states: A name for each state. The labels of a pandas Series or DataFrame are matched to
+            these, or else to the first labels given.
 
     Examples:
         A unit that fails at a rate of 0.25, and is repaired at a rate of 1:
@@ -317,11 +319,12 @@ class FailureProcess(ArrivalProcess):
         up: Numbers | None = None,
         states: Sequence[Name] | None = None,
     ) -> None:
-        transitions = _base.square_matrix(transitions, "transitions", "state")
+        transitions, axis, names = _base.model_matrix(transitions, "transitions", "state", states)
         size = len(transitions)
         _base.require_dense(size, 1, "a FailureProcess")
-        failures, start = as_real(failures, "failures"), as_real(start, "start")
-        up = as_real(np.ones(size) if up is None else up, "up")
+        failures = as_real(aligned(failures, "failures", axis, axis), "failures")
+        start = as_real(aligned(start, "start", axis), "start")
+        up = as_real(np.ones(size) if up is None else aligned(up, "up", axis), "up")
         _checks.require_shape(failures, (size, size), "failures", "the shape of transitions")
         _checks.require_shape(start, (size,), "start", "a probability for each state")
         _checks.require_shape(up, (size,), "up", "True or False for each state")
@@ -333,7 +336,7 @@ class FailureProcess(ArrivalProcess):
             failures=failures,
             start=start,
             up=up,
-            states=_base.state_names(states, size, "states"),
+            states=_base.state_names(names, size, "states"),
             _engine=Engine(),
         )
 
@@ -360,12 +363,15 @@ class FailureProcess(ArrivalProcess):
         Returns:
             A process of n states.
         """
-        transitions = _base.square_matrix(transitions, "transitions", "state")
-        rates = as_real(rates, "rates")
+        transitions, axis, names = _base.model_matrix(transitions, "transitions", "state", None)
+        rates, start = (
+            as_real(aligned(rates, "rates", axis), "rates"),
+            aligned(start, "start", axis),
+        )
         _checks.require_shape(rates, transitions.shape[:1], "rates", "a rate for each state")
         _checks.require_rates(rates, "rates")
         moves = _base.without_diagonal(transitions, "transitions")
-        return cls(moves, arrays_for(rates).diag(rates), start)
+        return cls(moves, arrays_for(rates).diag(rates), start, states=cast("list[Name]", names))
 
     @classmethod
     def renewal(cls, gap: PhaseType) -> Self:

@@ -1,6 +1,6 @@
 """A mission in phases, each with a model of its own."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxrel import _checks
+from jaxrel import _checks, _spelling
 from jaxrel._checks import is_traced, nan_unless
 from jaxrel._display import model_html
 from jaxrel._numerics import arrays_for
@@ -67,6 +67,8 @@ class PhasedMission(InhomogeneousProcess):
             "it must be at least 0, and finite in every phase but the last.",
         )
         models = tuple(model for model, _ in pairs)
+        for index in range(1, 1 if restart else len(models)):
+            _check_handover(models[index - 1].states, models[index].states, index)
         self._set(models=models, durations=durations, restart=bool(restart))
 
     @property
@@ -152,6 +154,15 @@ class PhasedMission(InhomogeneousProcess):
 def _are_durations(durations: Array) -> Array:
     is_last = np.arange(len(durations)) == len(durations) - 1
     return (durations >= 0) & ((durations < np.inf) | is_last)
+
+
+def _check_handover(before: Sequence[Hashable], after: Sequence[Hashable], index: int) -> None:
+    """Warn of a state that is dropped where one of almost the same name appears."""
+    if before != after:
+        old, new = set(before), set(after)
+        fault = f"is missing from phases[{index}], which then begins at its start"
+        dropped = {name: fault for name in before if name not in new}
+        _spelling.warn_of_twins("state", dropped, new - old, "rename one")
 
 
 def _require_phase(pair: object, place: str) -> None:

@@ -26,6 +26,8 @@ KINDS = {
     "secondary": (Event.SECONDARY, Event.SECONDARY_ON_TRANSFER),
 }
 
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+
 Refuse = Callable[[int, str], Exception]
 """From the position of a row as it was given, and what is wrong with it, to the error."""
 
@@ -72,12 +74,28 @@ def among(events: np.ndarray, *chosen: Event) -> np.ndarray:
 def coded(cells: np.ndarray) -> Coded:
     """Labels come in the order in which they first appear."""
     if cells.dtype.kind in "iuf":
-        labels, firsts, codes = np.unique(cells, return_index=True, return_inverse=True)
-        order = np.argsort(firsts)
-        return Coded(np.argsort(order)[codes], labels[order].tolist())
+        codes, firsts = _first_appearances(cells)
+        return Coded(codes, cells[firsts].tolist())
+    if cells.dtype.kind in "SU":
+        # Numbers sort far faster than text. Should two texts share one, the slow way follows.
+        size = -(-cells.itemsize // 8)
+        words = np.ascontiguousarray(cells).view(f"S{cells.itemsize}").astype(f"S{8 * size}")
+        words = words.view(np.uint64).reshape(len(cells), size)
+        codes, firsts = _first_appearances(words @ _MIXER ** np.arange(size, dtype=np.uint64))
+        if size == 1 or np.array_equal(words[firsts].take(codes, 0), words):
+            return Coded(codes, cells[firsts].tolist())
     items = cells.tolist()
     index = {label: i for i, label in enumerate(dict.fromkeys(items))}
     return Coded(np.fromiter(map(index.__getitem__, items), np.intp, len(items)), list(index))
+
+
+def _first_appearances(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The code of each key, and the row in which each code first appears."""
+    distinct, _ = np.unique(keys, return_counts=True)  # with counts it sorts, which is faster
+    places, firsts = np.searchsorted(distinct, keys), np.full(len(distinct), len(keys))
+    np.minimum.at(firsts, places, np.arange(len(keys)))
+    order = np.argsort(firsts)
+    return np.argsort(order)[places], firsts[order]
 
 
 def is_blank(label: object) -> bool:
@@ -139,7 +157,8 @@ def _label_array(labels: Sequence[Hashable]) -> np.ndarray:
 
 def _order(run: np.ndarray, time: np.ndarray) -> np.ndarray:
     """Each run's rows as they were given, or backwards if the whole log has the newest first."""
-    order = np.argsort(run, kind="stable")
+    # NumPy sorts small integers by radix, in linear time.
+    order = np.argsort(run.astype(np.min_scalar_type(run.max())), kind="stable")
     steps = np.diff(time[order])[np.diff(run[order]) == 0]
     if (steps < 0).any() and not (steps > 0).any():
         return len(run) - 1 - np.argsort(run[::-1], kind="stable")

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxrel import _checks
 from jaxrel._checks import as_real, is_traced, nan_unless, require_shape
 from jaxrel._display import model_html
+from jaxrel._labels import Axis, aligned
 from jaxrel._numerics import Scaled, arrays_for, expm, gth
 from jaxrel._precision import real_dtype
 from jaxrel._types import AnyArray, Numbers
@@ -78,8 +79,13 @@ class PhaseType(Lifetime):
     exits: Array
 
     def __init__(self, start: Numbers, transitions: Numbers, exits: Numbers | None = None) -> None:
+        axis = Axis("phase")
+        transitions = aligned(transitions, "transitions", axis, axis)
         transitions = _base.square_matrix(transitions, "transitions", "phase")
-        start = as_real(start, "start")
+        start, exits = (
+            as_real(aligned(start, "start", axis), "start"),
+            aligned(exits, "exits", axis),
+        )
         exits = _exits_of(transitions) if exits is None else as_real(exits, "exits")
         for name, vector in (("start", start), ("exits", exits)):
             require_shape(vector, transitions.shape[:1], name, "one entry for each phase")
@@ -151,7 +157,9 @@ class PhaseType(Lifetime):
             >>> print(f"{law.mean():.3f} {law.variance():.3f}")
             1.500 2.750
         """
-        rates, probabilities = _rate_vector(rates), as_real(probabilities, "probabilities")
+        axis = Axis("phase")
+        probabilities = as_real(aligned(probabilities, "probabilities", axis), "probabilities")
+        rates = _rate_vector(aligned(rates, "rates", axis))
         require_shape(probabilities, rates.shape, "probabilities", "one for each rate")
         _checks.require_distribution(probabilities, "probabilities")
         return cls(probabilities, np.zeros((len(rates), len(rates))), rates)

@@ -1,12 +1,12 @@
 """A structural model as users give it, by the names of components, and its matrices."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxrel import _checks
+from jaxrel import _checks, _spelling
 from jaxrel._checks import is_traced
 from jaxrel._numerics.sparse import Frozen
 from jaxrel._pytree import Pytree, static
@@ -87,6 +87,7 @@ def _exponential(mean: Array) -> PhaseType | None:
 _ByComponent = Mapping[Key, ArrayLike] | None
 _ByTransfer = Mapping[tuple[Key, Key], ArrayLike] | None
 _Recoveries = Recovery | Mapping[Key, Recovery] | None
+_Group = tuple[list[Hashable], Recovery]
 
 
 def from_names(
@@ -94,6 +95,7 @@ def from_names(
     first: object,
     failures: Mapping[str, tuple[_ByComponent[Key], _ByTransfer[Key]]],
     recovery: _Recoveries[Key],
+    dead_ends: object,
 ) -> tuple[Matrices, tuple[Name, ...], tuple[str, ...], Frozen]:
     """The matrices, the names of the components and of the phases, and the structure."""
     transfers = _base.as_mapping(transfers, "transfers", '{("A", "B"): 1.0}')
@@ -106,8 +108,10 @@ def from_names(
 
     entries = {"transfers": _on_pairs(transfers, index, "transfers", _checks.require_rates)}
     arrays = {"start": _base.named_vector(start, index, "start", "component")}
+    failing: dict[str, set[Hashable]] = {}
     for kind, (inside, on_transfer) in failures.items():
         rates = _base.as_mapping(inside, kind, '{"A": 0.01}')
+        failing[kind] = set(rates)
         arrays[kind] = _base.named_vector(rates, index, kind, "component")
         _checks.require_rates(arrays[kind], lambda i, kind=kind: f"{kind}[{names[i]!r}]")
         name = f"{kind}_on_transfer"
@@ -117,7 +121,8 @@ def from_names(
             _checks.require_known(key, transfers, "transfer", name)
         arrays[name] = _base.assemble((size, size), on_pairs)
 
-    phases, recovering = _recoveries(recovery, index)
+    groups = _groups(recovery, index)
+    phases, recovering = _recoveries(groups, index)
     entries |= recovering
     _base.require_dense(size + len(phases), 1, "a StructuralModel")
     shapes = {
@@ -129,7 +134,30 @@ def from_names(
     }
     arrays |= {name: _base.assemble(shapes[name], entries[name]) for name in STRUCTURED}
     structure = (_positions(shapes[name], entries[name]) for name in STRUCTURED)
+    loose = _loose_ends(index, ends, start, failing["primary"], groups)
+    if loose := _spelling.unintended(loose, dead_ends, index, "component"):
+        _spelling.warn_once(
+            f"{_spelling.describe('component', loose, _spelling.near_matches(loose, index))} "
+            f"Check the names in transfers. If this is meant, pass dead_ends={list(loose)}."
+        )
     return Matrices(**arrays), names, phases, Frozen(*structure)
+
+
+def _loose_ends(
+    names: Collection[Hashable],
+    ends: list[Name],
+    start: Iterable[Name],
+    failing: set[Hashable],
+    groups: list[_Group],
+) -> dict[Hashable, str]:
+    """The components that control never enters or never leaves, by transfer or by recovery."""
+    left: set[Hashable] = set(ends[0::2])
+    entered: set[Hashable] = {*ends[1::2], *start}
+    for sharing, plan in groups:
+        targets = set(plan.resume_components)
+        entered |= targets
+        left |= {name for name in sharing if name in failing and targets - {name}}
+    return _spelling.loose_ends(names, entered, left) if ends else {}
 
 
 def _positions(shape: tuple[int, int], entries: list[Entry]) -> np.ndarray:
@@ -161,9 +189,7 @@ def _on_pairs(
     return entries
 
 
-def _groups(
-    recovery: _Recoveries[Key], index: Mapping[Hashable, int]
-) -> list[tuple[list[Hashable], Recovery]]:
+def _groups(recovery: _Recoveries[Key], index: Mapping[Hashable, int]) -> list[_Group]:
     """The components that share the phases of each recovery."""
     if isinstance(recovery, Recovery):
         if recovery.resume_components:
@@ -182,11 +208,10 @@ def _groups(
 
 
 def _recoveries(
-    recovery: _Recoveries[Key], index: Mapping[Hashable, int]
+    groups: list[_Group], index: Mapping[Hashable, int]
 ) -> tuple[tuple[str, ...], dict[str, list[Entry]]]:
     entries: dict[str, list[Entry]] = {name: [] for name in STRUCTURED[1:]}
     phases: list[str] = []
-    groups = _groups(recovery, index)
     planned = {name for names, _ in groups for name in names}
     entries["restart"] += [((i, i), 1.0) for name, i in index.items() if name not in planned]
     for names, plan in groups:

@@ -1,7 +1,7 @@
 """Ledoux's structural model of software: every public method, over the modules beside it."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 from jax import Array
@@ -46,6 +46,8 @@ class StructuralModel(ComponentModel):
             primary one.
         recovery: The `Recovery` of each component, or one for all. A component without one
             restarts at once.
+        dead_ends: The components that are meant to have no way out, or no way in. Any other
+            such component gives a warning, since a misspelt name makes one.
 
     The fields are the arrays of `from_matrices`, in the order of `components`, except that the
     probabilities of instant restarts are in `restart`, not `recovery_entry`. `states` lists the
@@ -80,10 +82,12 @@ class StructuralModel(ComponentModel):
         primary_on_transfer: Mapping[tuple[Key, Key], ArrayLike] | None = None,
         secondary_on_transfer: Mapping[tuple[Key, Key], ArrayLike] | None = None,
         recovery: Recovery | Mapping[Key, Recovery] | None = None,
+        *,
+        dead_ends: Name | Iterable[Name] = (),
     ) -> None:
         failures = {"primary": (primary, primary_on_transfer)}
         failures["secondary"] = secondary, secondary_on_transfer
-        self._set(**vars(self._of(*from_names(transfers, start, failures, recovery))))
+        self._set(**vars(self._of(*from_names(transfers, start, failures, recovery, dead_ends))))
 
     @classmethod
     def from_matrices(
@@ -102,7 +106,9 @@ class StructuralModel(ComponentModel):
     ) -> Self:
         """The model in the paper's notation, for m components and r phases of recovery.
 
-        The diagonal of a rate matrix is 0 or minus the exit rate; it is always derived.
+        The diagonal of a rate matrix is 0 or minus the exit rate; it is always derived. The
+        labels of a pandas Series or DataFrame are matched to `components`, or else to the first
+        labels given.
 
         Args:
             transfers: Q, shape (m, m).
@@ -130,8 +136,11 @@ class StructuralModel(ComponentModel):
             >>> print(f"{model.reliability(100.0):.3f}")
             0.368
         """
+        rates, axis, given = _base.model_matrix(transfers, "transfers", "component", components)
+        names = _base.state_names(given, len(rates), "components")
         matrices = checked_matrices(
-            transfers,
+            rates,
+            axis,
             start,
             primary=primary,
             secondary=secondary,
@@ -141,9 +150,8 @@ class StructuralModel(ComponentModel):
             recovery=recovery,
             resume=resume,
         )
-        names = _base.state_names(components, len(matrices.start), "components")
         phases = tuple(f"recovery, phase {i + 1}" for i in range(len(matrices.recovery)))
-        return cls._of(matrices, names, phases, None)
+        return cls._of(matrices, cast("tuple[Name, ...]", names), phases, None)
 
     def with_rates(
         self,

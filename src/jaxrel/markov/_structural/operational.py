@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxrel import _checks
 from jaxrel._checks import as_real, is_traced, nan_unless
+from jaxrel._labels import Axis, aligned
 from jaxrel._numerics import arrays_for
 from jaxrel.markov import _base
 from jaxrel.markov._counting import Arrivals
@@ -89,11 +90,11 @@ class Matrices(NamedTuple):
         return Arrivals(nan_unless(d0, ok), nan_unless(d1, ok), nan_unless(start, ok), up)
 
 
-def checked_matrices(transfers: object, start: object, **optional: object) -> Matrices:
+def checked_matrices(transfers: Array, axis: Axis, start: object, **optional: object) -> Matrices:
     """The arguments of `StructuralModel.from_matrices`, checked and completed."""
-    transfers = _base.square_matrix(transfers, "transfers", "component")
     size = len(transfers)
     _base.require_dense(size, 1, "a StructuralModel")
+    start, optional = aligned(start, "start", axis), _in_order(optional, axis)
 
     def array(
         name: str, shape: tuple[int, ...], meaning: str, default: np.ndarray | None = None
@@ -146,6 +147,20 @@ def checked_matrices(transfers: object, start: object, **optional: object) -> Ma
     )
     _require_routes(matrices)
     return matrices
+
+
+def _in_order(arguments: dict[str, object], component: Axis) -> dict[str, object]:
+    phase = Axis("phase of recovery")
+    axes = {
+        "primary": [component],
+        "secondary": [component],
+        "primary_on_transfer": [component, component],
+        "secondary_on_transfer": [component, component],
+        "recovery": [phase, phase],
+        "resume": [phase, component],
+        "recovery_entry": [component, component if arguments["resume"] is None else phase],
+    }
+    return {name: aligned(arguments[name], name, *axes[name]) for name in axes}
 
 
 def _phase_count(arguments: dict[str, object], components: int) -> int:
