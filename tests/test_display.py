@@ -19,7 +19,10 @@ def rows(model):
 @pytest.mark.parametrize(
     ("model", "first"),
     [
-        (markov.StructuralModel({(NAME, "B"): 2}, "B", {NAME: 0.5}), ["0", "2", "0.5", "0"]),
+        (
+            markov.StructuralModel({(NAME, "B"): 2}, "B", {NAME: 0.5}, dead_ends=[NAME, "B"]),
+            ["0", "2", "0.5", "0"],
+        ),
         (markov.FailureProcess([[0]], [[3]], [1], states=[NAME]), ["1", "0", "3", "1"]),
         (markov.Chain({(NAME, "B"): 2, (NAME, "C"): 3}, NAME), ["1", "5"]),
         (markov.CheungModel({}, NAME, NAME, reliabilities={NAME: 0.9}), ["1", "1", "0.9"]),

@@ -104,6 +104,7 @@ def model_with(recovery):
         primary_on_transfer={("A", "B"): 0.2, ("B", "A"): 0.1},
         secondary_on_transfer={("A", "B"): 0.15, ("B", "A"): 0.35},
         recovery=recovery,
+        dead_ends="C",
     )
 
 

@@ -103,7 +103,7 @@ def test_narrow_data_give_an_erlang_law_that_serves_as_a_recovery():
     assert fit.model.continuations == 1
     delay = pickle.loads(pickle.dumps(fit)).model
     recovery = {"B": Recovery(delay=delay)}
-    software = StructuralModel({("A", "B"): 1.0}, "A", {"B": 0.1}, recovery=recovery)
+    software = StructuralModel({("A", "B"): 1.0}, "A", {"B": 0.1}, recovery=recovery, dead_ends="B")
     np.testing.assert_allclose(software.recovery, [[0, rate], [0, 0]], rtol=1e-8)
     np.testing.assert_allclose(software.resume, [[0, 0], [0, rate]], rtol=1e-8)
 

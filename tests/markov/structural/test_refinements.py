@@ -178,6 +178,8 @@ def test_bad_input_is_named():
     with pytest.raises(ValueError, match="omega is 2"):
         ledoux().with_two_copies("C4", omega=2, rate_sup=1, rate_inf=0)
     with pytest.raises(ValueError, match="needs a transfer to end in"):
-        StructuralModel({("A", "B"): 1}, "A").with_execution_times({"B": PhaseType.erlang(2, 1)})
+        StructuralModel({("A", "B"): 1}, "A", dead_ends="B").with_execution_times(
+            {"B": PhaseType.erlang(2, 1)}
+        )
     with pytest.raises(ValueError, match="unknown caller 'C3'"):
         ledoux().with_callers("C2", primary={"C3": 0.1})

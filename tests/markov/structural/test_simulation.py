@@ -83,7 +83,9 @@ def test_a_simulated_log_follows_the_rules_and_repeats(runs):
 
 
 def test_a_run_can_rest_for_good_and_leave_components_unvisited():
-    model = markov.StructuralModel({("never", "A"): 1.0, ("A", "done"): 1e3}, "A")
+    model = markov.StructuralModel(
+        {("never", "A"): 1.0, ("A", "done"): 1e3}, "A", dead_ends=["never", "done"]
+    )
     frame = model.simulate(KEY, 1e300).to_pandas()
     assert frame.component.tolist() == ["A", "done", "done"]
     assert frame.event.tolist() == ["enter", "enter", "end"]

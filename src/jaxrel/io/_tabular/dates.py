@@ -289,7 +289,7 @@ def _refuse_half_converted(table: Table, column: Column, known: dict[object, _Re
 
 
 def _iso_dates(cells: Cells, orders: tuple[str, ...]) -> Dates | None:
-    """The fast way, for ISO 8601 text. With every digit a 0, a column has few spellings to check."""
+    """The fast way, for ISO 8601 text. With each digit a 0, few spellings are left to check."""
     try:
         spans = cells if isinstance(cells, Spans) else Spans.split("\n".join(cells), "\n")[0]
         if (

@@ -1,4 +1,4 @@
-"""Cells as positions in the text that holds them, so that a million rows need no million strings."""
+"""Cells as positions in their text, so that a million rows need no million strings."""
 
 from __future__ import annotations
 

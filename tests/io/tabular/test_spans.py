@@ -1,0 +1,27 @@
+"""Cells found by NumPy are those that Python's own string methods find."""
+
+import random
+
+import pytest
+
+from jaxrel.io._tabular import Spans
+
+
+@pytest.mark.parametrize("letters", ["ab1 \t,,\n", "aé語 \xa0\u3000,,\n"])
+def test_splitting_stripping_and_coding_agree_with_python(letters):
+    chance = random.Random(0)
+    for _ in range(200):
+        text = "".join(chance.choices(letters, k=chance.randrange(80)))
+        rows = [line.split(",") for line in text.removesuffix("\n").split("\n")]
+        cells = [cell.strip() for row in rows for cell in row]
+        spans, widths = Spans.split(text, ",")
+        codes, labels = spans.stripped().coded()
+        assert widths.tolist() == list(map(len, rows))
+        assert spans.stripped().tolist() == cells == [labels[code] for code in codes]
+        assert labels == list(dict.fromkeys(cells))
+
+
+def test_only_quotes_around_whole_cells_are_removed():
+    assert Spans.split('"a",1\n"",2', ",")[0].unquoted().tolist() == ["a", "1", "", "2"]
+    for text in '"a,b",1', '"a""b",1', '"a\nb",1', '",1':
+        assert Spans.split(text, ",")[0].unquoted() is None
