@@ -69,8 +69,10 @@ def _is_quick_batch(compiled: Compiled, rows: Rows) -> bool:
 def _component_rows(components: Sequence[Hashable], values: Probabilities[Name], kind: str) -> Rows:
     real_dtype()
     # pandas' default labels 0, 1, … are names only if the components are such numbers.
-    if is_pandas(values) and not labels_of(values, -1) and not set(components) & {*values.keys()}:
-        values = values.to_numpy()
+    if is_pandas(values) and not labels_of(values, -1):
+        table = values
+        if not any(name in axis for axis in table.axes for name in components):
+            values = table.to_numpy()
     if hasattr(values, "keys"):
         entries = _by_component(components, cast("Mapping[Name, Numbers]", values), kind)
         return _rows_by_name(components, entries, kind)

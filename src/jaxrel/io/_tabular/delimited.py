@@ -156,7 +156,7 @@ def _fit(grid: Grid, separator: str, known: Known) -> _Fit:
     if head is None:
         return _Fit()
     rows = layout.body_rows(grid, head)
-    values = [[cell for cell in grid.cells[row] if is_value(cell)] for row in rows]
+    values = [[str(cell) for cell in grid.cells[row] if is_value(cell)] for row in rows]
     widths = Counter(grid.widths[row] for row, found in zip(rows, values, strict=True) if found)
     if not widths:
         return _Fit()

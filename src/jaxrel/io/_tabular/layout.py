@@ -62,7 +62,7 @@ class Grid:
         filled = are_filled(self.cells)
         if filled[:, 0].all():
             return self
-        keep = filled.any(axis=1)
+        keep = np.flatnonzero(filled.any(axis=1))
         return type(self)(self.cells[keep], self.numbers[keep], self.widths[keep])
 
 

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
@@ -87,7 +88,7 @@ def _plain(cells: Cells, decimal: str) -> np.ndarray | None:
                 codes[codes == ord(",")] = ord(".")
             values = np.fromiter(map(float, packed.tolist()), np.float64, len(packed))
         elif isinstance(cells, Spans) or cells.dtype == object:
-            items = cells.tolist()
+            items = cast("list[str]", cells.tolist())  # or numbers, which `float` takes too
             text = "\n".join(map(str, items))
             if "_" in text or (decimal == "," and "." in text):
                 return None

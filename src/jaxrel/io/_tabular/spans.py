@@ -38,7 +38,7 @@ class Spans:
             characters = np.frombuffer(ended.encode("utf-32-le", "surrogatepass"), "<u4")
         breaks = characters == ord("\n")
         breaks[: len(text)] |= characters[: len(text)] == ord(separator)
-        stops = np.flatnonzero(breaks).astype(np.int32 if len(ended) < 2**31 else np.int64)
+        stops: np.ndarray = np.flatnonzero(breaks).astype("i4" if len(ended) < 2**31 else "i8")
         starts = np.zeros_like(stops)
         starts[1:] = stops[:-1] + 1
         widths = np.diff(np.flatnonzero(characters[stops] == ord("\n")), prepend=-1)
