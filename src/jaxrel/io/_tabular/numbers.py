@@ -19,6 +19,9 @@ def _spelling(decimal: str, group: str) -> re.Pattern[str]:
 _SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
 _TO_PYTHON = {".": str.maketrans("", "", ", '’"), ",": str.maketrans(",", ".", ". '’")}
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_BLOCK = 32_768  # rows that stay in the cache
+_EXACT_DIGITS = 19 if np.finfo(np.longdouble).nmant == 63 else 15
+_TENS = (10 ** np.arange(20, dtype=np.uint64)).astype(np.longdouble)
 _FLAGS = {
     **dict.fromkeys(["true", "yes", "y", "t", "vrai", "oui", "wahr", "ja"], 1.0),
     **dict.fromkeys(["false", "no", "n", "faux", "non", "falsch", "nein"], 0.0),
@@ -86,7 +89,8 @@ def _plain(cells: Cells, decimal: str) -> np.ndarray | None:
                 return None
             if decimal == ",":
                 codes[codes == ord(",")] = ord(".")
-            values = np.fromiter(map(float, packed.tolist()), np.float64, len(packed))
+            blocks = np.array_split(packed, 1 + len(packed) // _BLOCK)
+            values = np.concatenate(list(map(_floats, blocks)))
         elif isinstance(cells, Spans) or cells.dtype == object:
             items = cast("list[str]", cells.tolist())  # or numbers, which `float` takes too
             text = "\n".join(map(str, items))
@@ -100,6 +104,30 @@ def _plain(cells: Cells, decimal: str) -> np.ndarray | None:
     except (TypeError, ValueError, OverflowError):
         return None
     return values if len(values) == len(cells) and np.isfinite(values).all() else None
+
+
+def _floats(texts: np.ndarray) -> np.ndarray:
+    """`float` of each text. Digits and a point take one division, of two exact long numbers."""
+    whole = np.zeros(len(texts), np.uint64)
+    digits, decimals, points, others = np.zeros((4, len(texts)), np.uint8)
+    codes = texts.view(np.uint8 if texts.dtype.kind == "S" else "<u4").reshape(len(texts), -1)
+    for code in np.ascontiguousarray(codes.T):
+        digit, is_point = code - ord("0"), code == ord(".")
+        is_digit = digit < 10
+        whole *= is_digit * np.uint8(9) + 1
+        whole += digit * is_digit
+        digits += is_digit
+        decimals += is_digit & (points > 0)
+        points += is_point
+        others += ~(is_digit | is_point | (code == 0))
+    quotient = whole.astype(np.longdouble) / _TENS.take(decimals, mode="clip")
+    values = quotient.astype(np.float64)
+    # Rounding twice errs only from halfway between two floats.
+    off = np.abs((quotient - values).astype(np.float64)) / np.spacing(values)
+    rest = (off == 0.5) | (off == 0.25) | (others > 0) | (points > 1)
+    rest |= (digits == 0) | (digits > _EXACT_DIGITS)
+    values[rest] = list(map(float, texts[rest].tolist()))
+    return values
 
 
 def _may_be_grouped(columns: Sequence[Column], mark: str) -> bool:
