@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -184,3 +185,7 @@ def test_bic_counts_the_failures_of_every_run():
             return sum(growth.HomogeneousPoisson(self.rate).log_likelihood(run) for run in runs)
 
     np.testing.assert_allclose(fit(Constant, runs).bic, np.log(5) - 10 * (np.log(5 / 15) - 1))
+
+
+def test_a_series_of_fixed_values_is_read_by_name():
+    assert fit(growth.Duane, DATA, fixed=pd.Series({"beta": 0.5})).model.beta == 0.5

@@ -15,6 +15,7 @@ from scipy import optimize
 from scipy.special import rel_entr, xlog1py, xlogy
 
 from jaxrel import _checks
+from jaxrel._labels import as_dict
 from jaxrel.fitting._domains import NON_NEGATIVE, POSITIVE, PROBABILITY, Domain
 from jaxrel.fitting._interval import normal_limit
 
@@ -108,6 +109,7 @@ def solve(numbers: Sequence[Counted], fixed: Mapping[str, object] | None) -> Sol
 def _given(numbers: Sequence[Counted], fixed: Mapping[str, object] | None) -> dict[str, float]:
     if fixed is None:
         return {}
+    fixed = as_dict(fixed, "fixed")
     if not isinstance(fixed, Mapping):
         raise TypeError(f'fixed must be a dict by parameter name, such as "{numbers[-1].name}".')
     if _checks.is_traced(dict(fixed)):

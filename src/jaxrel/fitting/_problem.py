@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._checks import as_real, is_traced, require, require_known, require_shape
+from jaxrel._labels import as_dict
 from jaxrel._pytree import Pytree, static
 from jaxrel._types import AnyArray, Numbers, PyTree
 from jaxrel.fitting._domains import POSITIVE, Domain, as_domain, declared_domains
@@ -129,6 +130,7 @@ def _interpret(model: PyTree, start: PyTree) -> tuple[PyTree, Build | None, PyTr
 
 
 def _by_name(given: object, argument: str, names: list[str]) -> Mapping[str, object]:
+    given = as_dict(given, argument)
     if given is not None and not isinstance(given, Mapping):
         raise TypeError(f"{argument} must be a dict by parameter name, of {', '.join(names)}.")
     for name in given or {}:

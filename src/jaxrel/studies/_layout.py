@@ -62,16 +62,22 @@ def by_name(tree: PyTree) -> dict[str, PyTree]:
     return dict(zip(layout.names, leaves, strict=True))
 
 
+def unlabelled(value: object, place: str) -> Array:
+    """A real array. A study has no names for its entries, so it says so if the user's array has."""
+    if any(isinstance(label, str) for label in labels_of(value) or ()):
+        warn(
+            f"{place} loses its pandas labels, and is read as a plain array. "
+            "Pass .to_dict() to keep the names, or .to_numpy() to go by position."
+        )
+    return as_real(value, place)
+
+
 def parameters_of(tree: PyTree, argument: str, each: str) -> tuple[list[Array], Layout, Shapes]:
     """The leaves as real arrays. Errors call the whole `argument`, and a leaf `each`."""
     leaves, layout = flatten(tree, "x")
-    for leaf, name in zip(leaves, layout.names, strict=True):
-        if any(isinstance(label, str) for label in labels_of(leaf) or ()):
-            warn(
-                f"{each} {name!r} loses its pandas labels: the function gets a plain array. "
-                "Pass .to_dict() to keep the names, or .to_numpy() to go by position."
-            )
-    leaves = [as_real(x, f"{each} {name!r}") for x, name in zip(leaves, layout.names, strict=True)]
+    leaves = [
+        unlabelled(x, f"{each} {name!r}") for x, name in zip(leaves, layout.names, strict=True)
+    ]
     if not sum(leaf.size for leaf in leaves):
         raise ValueError(f'{argument} holds no numbers: give them by name, as in {{"rate": 0.01}}.')
     return leaves, layout, tuple(leaf.shape for leaf in leaves)

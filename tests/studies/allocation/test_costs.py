@@ -1,5 +1,6 @@
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from pytest import approx
 
@@ -43,3 +44,12 @@ def test_settings_can_be_differentiated():
 def test_bad_input_is_explained(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_a_series_of_weights_is_read_by_name():
+    today, weight = {"a": 1.0, "b": 2.0}, pd.Series({"b": 10.0, "a": 1.0})
+    expected = np.log(2) + 10 * np.log(4)
+    cost = logarithmic_cost(today, weight=weight)
+    assert np.isclose(cost({"a": 0.5, "b": 0.5}), expected)
+    cost = logarithmic_cost(pd.Series(today), weight=weight)
+    assert np.isclose(cost(np.array([0.5, 0.5])), expected)

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._checks import as_real, require, require_known, require_positive, require_probabilities
+from jaxrel._labels import Axis, aligned, as_dict, labels_of
 from jaxrel._numerics import arrays_for
 from jaxrel._types import Numbers, PyTree
 from jaxrel.studies._layout import by_name
@@ -120,6 +121,10 @@ def _summed(
     columns = [by_name(current)]
     names = list(columns[0])
     for keyword, setting in settings.items():
+        if labels := labels_of(current):
+            setting = aligned(setting, keyword, Axis("parameter", labels, named=True))
+        elif isinstance(current, Mapping) and labels_of(setting):
+            setting = as_dict(setting, keyword)
         given = by_name(setting) if isinstance(setting, Mapping) else dict.fromkeys(names, setting)
         for name in given:
             require_known(name, names, "parameter", keyword)

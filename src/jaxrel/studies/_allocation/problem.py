@@ -28,6 +28,7 @@ from jaxrel.studies._layout import (
     measures_of,
     parameters_of,
     split,
+    unlabelled,
 )
 from jaxrel.studies._program import Executable, Program, value_and_jacobian
 
@@ -244,7 +245,7 @@ class Problem:
     def _set_pair(self, leaf: int, pair: Sequence[Numbers | None] | np.ndarray) -> None:
         name, shape = self.layout.names[leaf], self.shapes[leaf]
         for side, end, absent in (self.lower, pair[0], -np.inf), (self.upper, pair[1], np.inf):
-            end = as_real(absent if end is None else end, f"A bound of {name!r}")
+            end = unlabelled(absent if end is None else end, f"A bound of {name!r}")
             try:
                 split(side, self.shapes)[leaf][...] = end
             except ValueError:
