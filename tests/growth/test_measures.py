@@ -82,6 +82,25 @@ def test_sums_of_exponentials_are_stable_for_close_and_distant_rates(c):
     assert_allclose([model.count_cdf(times, 30), model.count_sf(times, 30)], expected, rtol=1e-10)
 
 
+def test_geometric_mean_value_for_any_factor():
+    def exact(c, t):
+        """Its power series, with the digits that the cancellation needs."""
+        term, mean, rate = mp.mpf(1), 0, 0
+        for n in range(1, 1200):
+            mean, rate = mean + term * t / n, rate + term
+            term *= -t * (1 - mp.mpf(c) ** n) / n
+        return mean, rate
+
+    def moments(c):
+        model = growth.GeometricMoranda(1.0, c)
+        return model.expected_failures(times), model.intensity(times)
+
+    times, factors = np.array([0, 0.05, 3, 300]), np.array([1e-5, 0.5, 0.939, 0.94, 0.999, 1])
+    with mp.workdps(170):
+        expected = np.array([[exact(c, mp.mpf(t)) for t in times] for c in factors], float)
+    assert_allclose(np.stack(jax.jit(jax.vmap(moments))(factors), -1), expected, rtol=1e-10)
+
+
 def test_geometric_mean_value_and_its_gradient():
     def exact(c):
         rates = 2 * c ** np.arange(150)

@@ -30,7 +30,6 @@ from jaxrel._numerics.newton import (
 from jaxrel._numerics.quadrature import (
     average,
     gauss_legendre,
-    inverse_laplace,
     log_convolution,
     trailing,
 )

@@ -1,15 +1,12 @@
-"""Fixed quadrature rules: Gauss–Legendre, and two for the inverse Laplace transform.
+"""Fixed quadrature rules: Gauss–Legendre, and one for the inverse Laplace transform.
 
-Both of those apply the trapezoid rule to Bromwich's integral. One follows a hyperbolic contour,
-a variant of Talbot's method. The other is the Euler algorithm of Abate and Whitt.
+That one applies the trapezoid rule to Bromwich's integral along a hyperbolic contour, a variant of
+Talbot's method.
 
 References:
     J. A. C. Weideman and L. N. Trefethen (2007). Parabolic and hyperbolic contours for computing
     the Bromwich integral. Mathematics of Computation 76(259), 1341–1356.
     https://doi.org/10.1090/S0025-5718-07-01945-X
-
-    J. Abate and W. Whitt (1995). Numerical inversion of Laplace transforms of probability
-    distributions. ORSA Journal on Computing 7(1), 36–43. https://doi.org/10.1287/ijoc.7.1.36
 """
 
 import functools
@@ -27,12 +24,6 @@ _V = _SPACING * (np.arange(104) + 0.5)
 _LEAN = math.tan(math.pi / 8)
 _PATH = 1j * np.sinh(_V) - _LEAN * (np.cosh(_V) - 1)
 _TANGENT = (1j * np.cosh(_V) - _LEAN * np.sinh(_V)) * _SPACING / math.pi
-
-# Euler summation: the plain terms, and then a binomial average of partial sums.
-_DAMPING, _PLAIN, _AVERAGED = 25.0, 24, 16
-_TERM = np.arange(_PLAIN + _AVERAGED + 1)
-_BINOMIAL = np.array([math.comb(_AVERAGED, j) for j in range(_AVERAGED + 1)]) / 2**_AVERAGED
-_EULER = np.concatenate([[0.5], np.ones(_PLAIN - 1), np.cumsum(_BINOMIAL[::-1])[::-1]])
 
 
 @functools.cache
@@ -84,12 +75,3 @@ def log_convolution(rates: Array, used: Array, *, survival: Array | bool = False
     angle = z.imag - jnp.sum(jnp.arctan2(y, 1 + x), axis=1)
     terms = jnp.exp(size) * (jnp.sin(angle) * _TANGENT.real + jnp.cos(angle) * _TANGENT.imag)
     return saddle - least - jnp.sum(jnp.log(jnp.abs(distances))) + jnp.log(width * jnp.sum(terms))
-
-
-def inverse_laplace(transform: Callable[[Array], Array], t: Array) -> Array:
-    """f(t) for one t > 0, to about 1e-9 of the size of f, by the Euler algorithm.
-
-    `transform` is called with a vector of s in the right half-plane.
-    """
-    values = transform(jnp.divide(_DAMPING / 2 + 1j * math.pi * _TERM, t)).real
-    return math.exp(_DAMPING / 2) / t * jnp.sum(values * (_EULER * (-1.0) ** _TERM))

@@ -4,11 +4,12 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.scipy.special import digamma, xlogy
 
 from jaxrel._checks import is_traced, nan_unless, require
-from jaxrel._numerics import inverse_laplace, log, log_convolution, log_one_minus_exp, one_minus_exp
+from jaxrel._numerics import log, log1p, log_convolution, log_one_minus_exp, one_minus_exp
 from jaxrel._precision import require_float64
 from jaxrel._types import Tree
 from jaxrel.fitting import Parameterization, Positive
@@ -16,8 +17,9 @@ from jaxrel.growth._counting import ROUNDING, GrowthModel
 from jaxrel.growth._data import FailureData, require_failure_data
 from jaxrel.lifetimes import Exponential, nan_if_invalid, warn_of_overrides
 
-_BLOCK = 512
-"""The mean of the geometric model sums up to this many blocks of this many failures."""
+# The mean of the geometric model sums over this many rates, at least this far apart in logarithm,
+# and takes exp(−_FAR) for 0.
+_NODES, _SPACING, _FAR = 512, 1 / 16, 40.0
 _MOST_STAGES = 2**17
 
 
@@ -262,43 +264,21 @@ class GeometricMoranda(PureBirth):
         return self.rate * jnp.exp(failures * jnp.log(self.c))
 
     def _mean_value(self, t: Array) -> Array:
-        return self._inverted(t, 1, self.rate * t)
+        return self._moments(t)[0]
 
     def _intensity(self, t: Array) -> Array:
-        slope = (self.c - 1) * self.rate**2
-        return self._inverted(t, 0, self.rate + slope * t)
+        return self.rate * self._moments(t)[1]
 
-    def _inverted(self, t: Array, integrations: int, near_zero: Array) -> Array:
-        """The intensity, or its integral, from its Laplace transform Σₖ Πᵢ≤ₖ λᵢ / (λᵢ + s)."""
+    def _moments(self, t: Array) -> Array:
+        """E[N(t)] and E[c^N(t)]."""
         require_float64("The mean value of GeometricMoranda")
-        tame = self._with(c=jnp.where(self.c > 1, 0.5, self.c))
-
-        def at(t: Array) -> Array:
-            return inverse_laplace(lambda s: tame._transform(s) / s**integrations, t)
-
-        values = lax.map(at, jnp.where(t == 0, 1 / self.rate, t).ravel()).reshape(t.shape)
-        return jnp.where(
-            t == 0, near_zero, jnp.where(self.c > 1, jnp.inf, values)
-        ) + nan_if_invalid(self)
-
-    def _transform(self, s: Array) -> Array:
-        def finished(product: Array, total: Array) -> Array:
-            return jnp.all(jnp.abs(product) < 1e-19 * jnp.abs(total))
-
-        def add(sums: tuple[Array, Array], rate: Array) -> tuple[tuple[Array, Array], None]:
-            product = sums[0] * rate / (rate + s)
-            return (product, sums[1] + product), None
-
-        @jax.checkpoint
-        def block(sums: tuple[Array, Array], first: Array) -> tuple[tuple[Array, Array], None]:
-            def extend() -> tuple[Array, Array]:
-                return lax.scan(add, sums, self._rate(first + jnp.arange(_BLOCK)))[0]
-
-            return lax.cond(finished(*sums), lambda: sums, extend), None
-
-        firsts = jnp.arange(_BLOCK, dtype=float) * _BLOCK
-        product, total = lax.scan(block, (jnp.ones_like(s), jnp.zeros_like(s)), firsts)[0]
-        return nan_unless(total, finished(product, total))
+        explodes = (self.c > 1) & (t > 0)
+        x = self.rate * jnp.where(explodes, 0, t)
+        early = x * (1 - self.c) < 0.1
+        series = _geometric_series(jnp.where(early, x, 0), self.c)
+        mixture = _geometric_mixture(jnp.where(early, 1, x), jnp.where(self.c >= 1, 0.5, self.c))
+        moments = jnp.where(early[None], series, mixture)
+        return jnp.where(explodes[None], jnp.inf, moments) + nan_if_invalid(self)
 
     def _total(self) -> Array:
         return jnp.inf + nan_if_invalid(self)
@@ -330,6 +310,48 @@ class GeometricMoranda(PureBirth):
             lambda u: shape(u)._profile(data)[1],
             has_maximum=data._counts.sum() > 0,
         )
+
+
+def _geometric_series(x: Array, c: Array) -> Array:
+    """E[N] and E[c^N] at x = rate × t, for x (1 − c) < 0.1.
+
+    The derivative of E[c^(kN)] is −(1 − cᵏ) E[c^((k + 1)N)], so the first is the integral of the
+    second, which is Σₙ (−x)ⁿ (1 − c)(1 − c²)...(1 − cⁿ) / n!.
+    """
+    n = np.arange(1.0, 14)
+    # Past 1, c matters only for the slope at x = 0, which has none of these powers.
+    sums = jnp.cumsum(jnp.exp((n - 1) * log(jnp.where(c > 1, 1, c))))
+    terms = jnp.append(1, jnp.exp(jnp.cumsum(log(sums / n))))
+    columns = jnp.stack([terms / np.append(1, n + 1), terms], 1).reshape(-1, 2, *(1,) * x.ndim)
+    mean_rate, rate = jnp.polyval(columns[::-1], (x * (c - 1))[None], unroll=1)
+    return jnp.stack([x * mean_rate, rate])
+
+
+def _geometric_mixture(x: Array, c: Array) -> Array:
+    """The same for c < 1, as E[N] = Σⱼ W(cʲ) (1 − exp(−x cʲ)) and its derivative in x.
+
+    Here W(v) = (1 − vc)(1 − vc²)..., and Euler's expansion of 1 / W turns the series into this sum.
+    For c near 1 its terms are smooth in j, and a coarser grid of v gives the same total.
+    """
+    decay, j, n = -log(c), np.arange(_NODES), np.arange(1.0, 33)
+    coarse = decay < _SPACING
+    step = jnp.where(coarse, _SPACING, decay)
+    top = lax.stop_gradient(jnp.minimum(_FAR * decay, 1))
+    falls = jnp.exp(-step * j)
+    powers = np.exp(-_SPACING * np.outer(j, n))
+    by_series = -powers @ (top**n / (n * jnp.expm1(n * jnp.minimum(decay, _SPACING))))
+    by_product = lax.cumsum(log1p(-c * falls), reverse=True)
+    deficits = one_minus_exp(-jnp.where(coarse, by_series, by_product))
+
+    def at(x: Array) -> Array:
+        # With W = 1 the first terms are all 1, and are counted. Then 1 − W is taken away.
+        passed = lax.stop_gradient(jnp.maximum(jnp.floor(jnp.log(x * top / _FAR) / step), 0))
+        v = top * jnp.stack([jnp.exp(-passed * step) * falls, falls])
+        weights = jnp.stack([jnp.ones(_NODES), -deficits])
+        mean = passed + jnp.sum(weights * one_minus_exp(x * v))
+        return jnp.stack([mean, jnp.sum(weights * v * jnp.exp(-x * v))]) * (step / decay)
+
+    return lax.map(at, x.ravel(), batch_size=2**12).T.reshape(2, *x.shape)
 
 
 def _each(f: Callable[[Array, Array], Tree], t: Array, k: Array) -> Tree:
