@@ -13,6 +13,7 @@ References:
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -55,6 +56,33 @@ def interpolation_weights(fractions: Array) -> Array:
     return jnp.where(own, 1, factors / np.broadcast_to(_APART, own.shape)).prod(-1)
 
 
+@jax.custom_jvp
+def _inverse(matrix: Array) -> Array:
+    """By Gauss-Jordan elimination with row pivoting.
+
+    JAX spreads a batch of LAPACK calls over its threads and waits for them, so programs that run
+    side by side, as the chunks of a study do, can wait for each other for ever.
+    """
+    size = len(matrix)
+    rows = np.arange(size)[:, None]
+
+    def eliminate(k: Array, both: Array) -> Array:
+        column = both[:, k, None]
+        chosen = rows == jnp.argmax(jnp.where(rows >= k, abs(column), -1))
+        pivot = jnp.where(chosen, both, 0).sum(0, keepdims=True)
+        pivot /= pivot[0, k]
+        both = jnp.where(chosen, both[k][None], both)
+        return jnp.where(rows == k, pivot, both - both[:, k, None] * pivot)
+
+    return lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, np.eye(size)]))[:, size:]
+
+
+@_inverse.defjvp
+def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = _inverse(*primals)
+    return inverse, -inverse @ tangents[0] @ inverse
+
+
 def resolvent(rates: Rates) -> Array:
     """The inverse of the collocation system of one count, over (state, stage)."""
     size, eye = rates.moves.shape[1], np.eye(_STAGES)
@@ -67,7 +95,7 @@ def resolvent(rates: Rates) -> Array:
         here = (states == state)[None, :, None]
         row = jnp.where(here, eye[:, None], blocks[state]).reshape(_STAGES, -1)
         ways_out = jnp.where((states <= state)[:, None, None], exits, eye[None])
-        row = jnp.linalg.inv(row @ ways_out.reshape(-1, _STAGES)) @ row
+        row = _inverse(row @ ways_out.reshape(-1, _STAGES)) @ row
         through = (blocks[:, :, state].reshape(-1, _STAGES) @ row).reshape(blocks.shape)
         blocks = jnp.where(here[None], 0, blocks) + through
         return blocks.at[state].set(row.reshape(_STAGES, size, _STAGES)), None
