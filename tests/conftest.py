@@ -31,6 +31,7 @@ def use_backend(name):
         os.environ[library.SWITCH] = name
         library._chosen.cache_clear()
         _program._compile.cache_clear()
+        _program._compile_quickly.cache_clear()
         jax.clear_caches()
 
 

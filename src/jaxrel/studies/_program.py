@@ -3,15 +3,15 @@
 import functools
 import hashlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, Device, ShapeDtypeStruct
-from jax.extend.core import Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
 
-from jaxrel._tracing import Trace, digest, jaxpr_of, nested
+from jaxrel._tracing import Trace, compile_quickly, digest, jaxpr_of, nested
 from jaxrel._types import AnyArray
 
 ArrayFunction = Callable[..., Sequence[AnyArray]]
@@ -73,13 +73,37 @@ class Program(Trace):
         self.outputs = [ShapeDtypeStruct(x.shape, x.dtype) for x in self.jaxpr.out_avals]
 
     def compile(self, device: Device | None = None, batch: int | None = None) -> Executable:
-        """An executable for one device; with `batch`, for that many points along a first axis."""
-        return _compile(self, device, batch)
+        """An executable for one device; with `batch`, for that many points along a first axis.
+
+        A batch takes the program's numbers as arguments, so other numbers share its compilation.
+        """
+        if batch is None:
+            return _compile(self, device, None)
+        template = self._template
+        executable = _compile(template, device, batch)
+        _batches_of(template, device).add(batch)
+        return functools.partial(executable, *jax.device_put(self._numbers, device))
 
     def compile_for(self, workers: Sequence[Device], batch: int) -> list[Executable]:
         """An executable for each worker. Those on one device share theirs."""
         executables = {device: self.compile(device, batch) for device in dict.fromkeys(workers)}
         return [executables[device] for device in workers]
+
+    def compiled_batches(self, device: Device) -> set[int]:
+        """The sizes of batch for which this program, with any numbers, has been compiled."""
+        return _batches_of(self._template, device)
+
+    def run_once(self, *inputs: AnyArray) -> list[Array]:
+        """The results, for a program that would take longer to optimise than to run."""
+        return _compile_quickly(self)(*inputs)
+
+    @functools.cached_property
+    def _template(self) -> "Program":
+        """The same program with its numbers as its first inputs."""
+        template = object.__new__(Program)
+        template.jaxpr, self._numbers = _with_numbers_as_inputs(self.jaxpr)
+        template.inputs, template.outputs = self.inputs, self.outputs
+        return template
 
     def largest_array(self) -> int:
         """The bytes of the largest input or intermediate result."""
@@ -101,14 +125,57 @@ class Program(Trace):
         return hashlib.sha256(" ".join(sorted(items)).encode()).hexdigest()
 
 
+def _with_numbers_as_inputs(trace: ClosedJaxpr) -> tuple[ClosedJaxpr, list[AnyArray]]:
+    """Turn the scalars and the real arrays at the top level of a trace into its first inputs."""
+    numbers: dict[Var, AnyArray] = {}
+    shared: dict[Hashable, Var] = {}
+    kept: dict[Var, AnyArray] = {}
+    for variable, constant in zip(trace.jaxpr.constvars, trace.consts, strict=True):
+        (numbers if jnp.issubdtype(constant.dtype, jnp.floating) else kept)[variable] = constant
+
+    def lifted(atom: Var | Literal, *place: Hashable) -> Var | Literal:
+        # XLA makes a fixed power much cheaper.
+        if not isinstance(atom, Literal) or place == ("pow", 1):
+            return atom
+        value = np.asarray(atom.val, getattr(atom.aval, "dtype", None))
+        # Equal numbers in like places stay one, so that repeated work is still recognised.
+        variable = shared.setdefault((place, atom.aval, digest(value)), Var(atom.aval))
+        numbers[variable] = value
+        return variable
+
+    steps = [
+        step.replace(invars=[lifted(x, step.primitive.name, i) for i, x in enumerate(step.invars)])
+        for step in trace.eqns
+    ]
+    results = [lifted(atom, index) for index, atom in enumerate(trace.jaxpr.outvars)]
+    inputs, names = [*numbers, *trace.jaxpr.invars], trace.jaxpr.debug_info
+    jaxpr = Jaxpr(
+        list(kept), inputs, results, steps, trace.jaxpr.effects, names._replace(arg_names=None)
+    )
+    return ClosedJaxpr(jaxpr, list(kept.values())), list(numbers.values())
+
+
 @functools.lru_cache(maxsize=64)
 def _compile(program: Program, device: Device | None, batch: int | None) -> Executable:
     function = jaxpr_as_fun(program.jaxpr)
     sharding = None if device is None else _sharding_on(device)
     lead = () if batch is None else (batch,)
-    inputs = [ShapeDtypeStruct(lead + x.shape, x.dtype, sharding=sharding) for x in program.inputs]
-    mapped = function if batch is None else jax.vmap(function)
+    numbers = program.jaxpr.in_avals[: len(program.jaxpr.in_avals) - len(program.inputs)]
+    inputs = [ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding) for x in numbers]
+    inputs += [ShapeDtypeStruct(lead + x.shape, x.dtype, sharding=sharding) for x in program.inputs]
+    axes = [None] * len(numbers) + [0] * len(program.inputs)
+    mapped = function if batch is None else jax.vmap(function, tuple(axes))
     return jax.jit(mapped, out_shardings=sharding).lower(*inputs).compile()
+
+
+@functools.lru_cache(maxsize=64)
+def _batches_of(template: Program, device: Device | None) -> set[int]:
+    return set()
+
+
+@functools.lru_cache(maxsize=64)
+def _compile_quickly(program: Program) -> Executable:
+    return compile_quickly(jax.jit(jaxpr_as_fun(program.jaxpr)).lower(*program.inputs))
 
 
 def _sharding_on(device: Device) -> jax.sharding.Sharding:

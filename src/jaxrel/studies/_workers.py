@@ -15,7 +15,7 @@ from jax import Device
 
 from jaxrel import _core
 from jaxrel._precision import is_float64
-from jaxrel.studies._program import Executable
+from jaxrel.studies._program import Executable, Program
 
 Span = tuple[int, int]
 """The number of a first point, and that of the point after the last."""
@@ -29,6 +29,8 @@ Work = Callable[[Executable, Span], None]
 _CPU_LIMITS = (2**23, 2**17)
 _ACCELERATOR_LIMITS = (2**28, 2**20)
 _CHUNKS_PER_WORKER = 4
+# So many more chunks, or points of padding, are taken to cost less than a compilation.
+_SLACK = 2**11
 
 
 def require_memory(count: int, outputs: Sequence[jax.ShapeDtypeStruct]) -> None:
@@ -50,11 +52,14 @@ def assign_workers(devices: Sequence[Device]) -> list[Device]:
     return [devices[index % len(devices)] for index in range(count)]
 
 
-def chunk_size(points: int, point_bytes: int, workers: Sequence[Device]) -> int:
-    """A power of two, so that grids of about the same size share a compilation."""
+def chunk_size(points: int, program: Program, workers: Sequence[Device]) -> int:
+    """A power of two that suits the cache; or a size already compiled, if it wastes little."""
     budget, most = _CPU_LIMITS if workers[0].platform == "cpu" else _ACCELERATOR_LIMITS
     share = points // (_CHUNKS_PER_WORKER * len(workers))
-    return 1 << max(1, min(most, budget // point_bytes, share)).bit_length() - 1
+    best = 1 << max(1, min(most, budget // program.largest_array(), share)).bit_length() - 1
+    least, most = min(best, points / _SLACK), max(best, min(most, max(points, _SLACK)))
+    usable = [size for size in program.compiled_batches(workers[0]) if least <= size <= most]
+    return min(usable, key=lambda size: abs(math.log(size / best)), default=best)
 
 
 def chunks(first: int, stop: int, size: int) -> Iterable[Span]:

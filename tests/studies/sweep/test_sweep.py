@@ -152,6 +152,19 @@ def test_functions_that_differ_only_in_wiring_or_deep_inside_are_told_apart():
         assert sweep(lambda p, lookup=lookup: lookup(p["a"]), grid).values == 5 * power
 
 
+def test_other_grid_sizes_and_fixed_numbers_share_one_compilation():
+    before = _program._compile.cache_info().misses
+    for size, t, factor in (100, 1, 0.5), (7, 720.0, 1.0), (5000, 2.5, -3.0):
+        rates, weights = np.linspace(0, 1e-2, size), np.array([factor, t])
+
+        def f(p, factor=factor, weights=weights):
+            return factor * (1 - jnp.cos(p["rate"] * p["t"])) + weights
+
+        expected = factor * (1 - np.cos(rates * t))[:, None] + weights
+        assert_allclose(sweep(f, {"rate": rates, "t": t}).values, expected, rtol=1e-13)
+    assert _program._compile.cache_info().misses == before + 1
+
+
 def test_a_long_sweep_traces_and_compiles_once():
     calls, before = [], _program._compile.cache_info().misses
     sweep(lambda p: calls.append(1) or p["x"] * 1.25, {"x": np.arange(1003.0)}, chunk_size=10)

@@ -93,8 +93,8 @@ def sweep(
             "call to sweep: seed any random sample alike.",
         )
     own_points = -(-sample.count // jax.process_count())
-    size = chunk_size or _workers.chunk_size(own_points, job.program.largest_array(), workers)
-    size = _least_of_processes(min(int(size), sample.count))
+    asked = chunk_size and min(int(chunk_size), sample.count)
+    size = _least_of_processes(asked or _workers.chunk_size(own_points, job.program, workers))
     workers = workers[: -(-sample.count // size)]
     folder = None if checkpoint is None else Checkpoint(checkpoint, job.results)
     with contextlib.nullcontext() if folder is None else contextlib.closing(folder):

@@ -19,9 +19,14 @@ from jaxrel.studies._uncertainty.fitted_inputs import FittedInputs
 from jaxrel.studies._uncertainty.result import Findings, fractions, require_within
 
 
-def delta_method(inputs: FittedInputs, level: float, domain: Domain) -> Findings:
+def delta_method(
+    inputs: FittedInputs, level: float, domain: Domain, advance: Callable[[], object]
+) -> Findings:
+    """It calls `advance` after the trace, after the gradient and after each fit."""
     program = inputs.program(lambda vector: list(value_and_jacobian(inputs.at, vector)))
-    value, jacobian = jax.device_get(program.compile()(inputs.estimate))
+    advance()
+    value, jacobian = jax.device_get(program.run_once(inputs.estimate))
+    advance()
     require_within(value, domain)
     z, notes = normal_limit(level), []
     errors = np.zeros((len(inputs.sources), len(value)))
@@ -45,6 +50,7 @@ def delta_method(inputs: FittedInputs, level: float, domain: Domain) -> Findings
             profiles[index] = _profile_limits(fit, inputs.of_one(source), value, level)
             errors[index] = 0
             notes.append(f"{source.name!r} lies on a boundary: its part is a profile interval.")
+        advance()
     # An infinite value has slopes of 0, which do not make it certain.
     errors[:, ~np.isfinite(value)] = np.nan
     profiled = np.array(list(profiles.values())).reshape(len(profiles), 2, len(value))

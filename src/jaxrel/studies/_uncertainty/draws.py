@@ -18,7 +18,12 @@ from jaxrel.studies._uncertainty.result import Findings, fractions, require_with
 
 
 def monte_carlo(
-    inputs: FittedInputs, level: float, domain: Domain, key: Array, count: int
+    inputs: FittedInputs,
+    level: float,
+    domain: Domain,
+    key: Array,
+    count: int,
+    progress: bool | None,
 ) -> Findings:
     rank = math.floor((count + 1) * (1 - level) / 2 + 1e-9)
     if rank < 1:
@@ -32,7 +37,7 @@ def monte_carlo(
     neighbours = np.roll(points, 1, axis=0)
     passes = 1 + len(sources) * (len(sources) > 1)
     devices = _workers.assign_workers(jax.local_devices())
-    size = _workers.chunk_size(count, program.largest_array(), devices)
+    size = _workers.chunk_size(count, program, devices)
     executables = program.compile_for(devices, size)
 
     def evaluate(points: np.ndarray) -> np.ndarray:
@@ -46,7 +51,7 @@ def monte_carlo(
         _workers.run_all(work, executables, _workers.chunks(0, len(points), size))
         return results
 
-    with progress_bar(passes * count + 1, "draws", None) as bar:
+    with progress_bar(passes * count + 1, "draws", progress) as bar:
         results = evaluate(np.vstack([inputs.estimate, points]))
         value, draws = results[0], results[1:]
         require_within(value, domain)

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxrel._checks import require_known
 from jaxrel._precision import require_float64
+from jaxrel._progress import progress_bar
 from jaxrel._types import Measure, Parameters, PyTree
 from jaxrel.fitting import Real, as_domain, as_level
 from jaxrel.studies._program import require_function
@@ -28,6 +29,7 @@ def propagate(
     domain: object = Real,
     key: Array | None = None,
     draws: int = 3999,
+    progress: bool | None = None,
 ) -> Propagation:
     """The value of `f`, with its standard error, its interval and each fit's share of the variance.
 
@@ -47,6 +49,7 @@ def propagate(
             the log scale for `Positive` or `NonNegative`, and on the logit scale for `Probability`.
         key: A JAX random key, which "draws" needs.
         draws: The number of random sets of parameters.
+        progress: Whether to show a bar. By default, long work shows one in a terminal or notebook.
 
     Returns:
         A `Propagation`, whose numbers have the shape and the units of the measure.
@@ -82,9 +85,10 @@ def propagate(
         raise TypeError("Draws need a random key: pass key=jax.random.key(0).")
     inputs, level, scale = FittedInputs(f, fits), float(as_level(level)), as_domain(domain)
     if method == "delta" or key is None:
-        found = delta_method(inputs, level, scale)
+        with progress_bar(2 + len(inputs.sources), "steps", progress) as bar:
+            found = delta_method(inputs, level, scale, bar.update)
     else:
-        found = monte_carlo(inputs, level, scale, key, operator.index(draws))
+        found = monte_carlo(inputs, level, scale, key, operator.index(draws), progress)
     if found.draws is not None and np.isnan(found.draws).any():
         warnings.warn(found.notes[0], InvalidPointWarning, stacklevel=2)
     return Propagation(inputs, found, level, method)
