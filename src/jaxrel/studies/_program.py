@@ -1,5 +1,6 @@
 """A user's function under JAX's transforms: differentiated, traced and compiled."""
 
+import contextlib
 import functools
 import hashlib
 import math
@@ -12,11 +13,16 @@ from jax import Array, Device, ShapeDtypeStruct
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
 
 from jaxrel._tracing import Trace, compile_quickly, digest, jaxpr_of, nested
-from jaxrel._types import AnyArray
+from jaxrel._types import AnyArray, PyTree
 
 ArrayFunction = Callable[..., Sequence[AnyArray]]
 Executable = Callable[..., list[Array]]
 
+_LIGHTLY_OPTIMISED: dict[str, PyTree] = {
+    "xla_backend_optimization_level": 1,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 1,
+}
 _UNTRACEABLE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -29,27 +35,32 @@ def require_function(f: object, study: str) -> None:
         raise TypeError(f"{study} takes the function first, not a {type(f).__name__}.")
 
 
-def value_and_jacobian(function: Callable[[Array], Array], point: Array) -> tuple[Array, Array]:
+def value_and_jacobian(
+    function: Callable[[Array], Array], point: Array, once: bool = False
+) -> tuple[Array, Array]:
     """The vector function(point), and its Jacobian of shape (outputs, inputs).
 
     It uses reverse or forward mode: the cheaper one, unless the function supports only the other.
+    If it is to run only `once`, the cost is that of compiling, which reversing a loop doubles.
     """
     # Under jit, the function is traced once however many modes are tried.
     staged = jax.jit(lambda x: function(x).astype(point.dtype))
-    outputs = staged.eval_shape(point).size
+    trace = staged.trace(point).jaxpr
+    loops = any(step.primitive.name == "while" for part in nested(trace) for step in part.eqns)
+    backwards = trace.out_avals[0].size <= point.size and not (once and loops and point.size <= 16)
 
     def reverse() -> tuple[Array, Array]:
         value, pull = jax.vjp(staged, point)
-        if outputs == 1:
+        if value.size == 1:
             return value, pull(jnp.ones_like(value))[0][None]
-        return value, jax.vmap(pull)(jnp.eye(outputs, dtype=point.dtype))[0]
+        return value, jax.vmap(pull)(jnp.eye(value.size, dtype=point.dtype))[0]
 
     def forward() -> tuple[Array, Array]:
         along = jax.vmap(lambda v: jax.jvp(staged, (point,), (v,)), out_axes=(None, 1))
         return along(jnp.eye(point.size, dtype=point.dtype))
 
     # A while loop has no reverse mode, and a custom_vjp no forward mode.
-    cheaper, other = (reverse, forward) if outputs <= point.size else (forward, reverse)
+    cheaper, other = (reverse, forward) if backwards else (forward, reverse)
     try:
         return cheaper()
     except (TypeError, ValueError, NotImplementedError):
@@ -72,21 +83,28 @@ class Program(Trace):
             raise
         self.outputs = [ShapeDtypeStruct(x.shape, x.dtype) for x in self.jaxpr.out_avals]
 
-    def compile(self, device: Device | None = None, batch: int | None = None) -> Executable:
+    def compile(
+        self, device: Device | None = None, batch: int | None = None, brief: bool = False
+    ) -> Executable:
         """An executable for one device; with `batch`, for that many points along a first axis.
 
         A batch takes the program's numbers as arguments, so other numbers share its compilation.
+        For `brief` work it is optimised less, which halves the wait.
         """
         if batch is None:
-            return _compile(self, device, None)
+            return _compile(self, device, None, brief)
         template = self._template
-        executable = _compile(template, device, batch)
+        executable = _compile(template, device, batch, brief)
         _batches_of(template, device).add(batch)
         return functools.partial(executable, *jax.device_put(self._numbers, device))
 
-    def compile_for(self, workers: Sequence[Device], batch: int) -> list[Executable]:
+    def compile_for(
+        self, workers: Sequence[Device], batch: int, brief: bool = False
+    ) -> list[Executable]:
         """An executable for each worker. Those on one device share theirs."""
-        executables = {device: self.compile(device, batch) for device in dict.fromkeys(workers)}
+        executables = {
+            device: self.compile(device, batch, brief) for device in dict.fromkeys(workers)
+        }
         return [executables[device] for device in workers]
 
     def compiled_batches(self, device: Device) -> set[int]:
@@ -156,7 +174,7 @@ def _with_numbers_as_inputs(trace: ClosedJaxpr) -> tuple[ClosedJaxpr, list[AnyAr
 
 
 @functools.lru_cache(maxsize=64)
-def _compile(program: Program, device: Device | None, batch: int | None) -> Executable:
+def _compile(program: Program, device: Device | None, batch: int | None, brief: bool) -> Executable:
     function = jaxpr_as_fun(program.jaxpr)
     sharding = None if device is None else _sharding_on(device)
     lead = () if batch is None else (batch,)
@@ -165,7 +183,12 @@ def _compile(program: Program, device: Device | None, batch: int | None) -> Exec
     inputs += [ShapeDtypeStruct(lead + x.shape, x.dtype, sharding=sharding) for x in program.inputs]
     axes = [None] * len(numbers) + [0] * len(program.inputs)
     mapped = function if batch is None else jax.vmap(function, tuple(axes))
-    return jax.jit(mapped, out_shardings=sharding).lower(*inputs).compile()
+    lowered = jax.jit(mapped, out_shardings=sharding).lower(*inputs)
+    attempts = _LIGHTLY_OPTIMISED | {"xla_cpu_use_fusion_emitters": False}, _LIGHTLY_OPTIMISED
+    for options in attempts if brief and jax.default_backend() == "cpu" else ():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # an option that this XLA lacks
+            return lowered.compile(options)
+    return lowered.compile()
 
 
 @functools.lru_cache(maxsize=64)

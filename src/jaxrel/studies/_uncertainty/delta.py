@@ -23,7 +23,7 @@ def delta_method(
     inputs: FittedInputs, level: float, domain: Domain, advance: Callable[[], object]
 ) -> Findings:
     """It calls `advance` after the trace, after the gradient and after each fit."""
-    program = inputs.program(lambda vector: list(value_and_jacobian(inputs.at, vector)))
+    program = inputs.program(lambda vector: list(value_and_jacobian(inputs.at, vector, once=True)))
     advance()
     value, jacobian = jax.device_get(program.run_once(inputs.estimate))
     advance()

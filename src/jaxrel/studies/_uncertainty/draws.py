@@ -38,7 +38,7 @@ def monte_carlo(
     passes = 1 + len(sources) * (len(sources) > 1)
     devices = _workers.assign_workers(jax.local_devices())
     size = _workers.chunk_size(count, program, devices)
-    executables = program.compile_for(devices, size)
+    executables = program.compile_for(devices, size, brief=True)
 
     def evaluate(points: np.ndarray) -> np.ndarray:
         results = np.empty((len(points), program.outputs[0].size))
