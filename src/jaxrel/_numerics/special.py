@@ -69,7 +69,9 @@ def _from_expansion(expand: Callable[..., Expansion]) -> Callable[..., Array]:
         return y, along(gradient, tangents)
 
     @with_gradient.defjvp
-    def second(primals: Arrays, tangents: Arrays) -> tuple[tuple[Array, Arrays], ...]:
+    def second(
+        primals: Arrays, tangents: Arrays
+    ) -> tuple[tuple[Array, Arrays], tuple[Array, Arrays]]:
         y, gradient, hessian = expansion(*primals)
         changes = tuple(along(row, tangents) for row in hessian)
         return (y, gradient), (along(gradient, tangents), changes)
@@ -225,7 +227,7 @@ def log_gamma_kernel(a: Array, x: Array) -> Expansion:
 
 def gamma_tail_ratio(a: ArrayLike, x: ArrayLike) -> tuple[Array, Array]:
     """log(tail / kernel) of the gamma law at x > 0, and whether that tail is the lower one."""
-    return _log_tail_ratio(a, x), x < jnp.maximum(a, 1)
+    return _log_tail_ratio(a, x), jnp.less(x, jnp.maximum(a, 1))
 
 
 @_from_expansion

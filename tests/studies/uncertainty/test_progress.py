@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from pytest import approx
@@ -24,7 +25,7 @@ def test_a_growth_fit_through_a_structural_model(method):
     def both(model):
         ring = markov.StructuralModel({("A", "B"): 3.0, ("B", "C"): 1.0, ("C", "A"): 2.0}, "A")
         grown = ring.with_growth(secondary=dict.fromkeys("ABC", model))
-        return grown.reliability(5.0), model.reliability(5.0)
+        return grown.reliability(5.0), jnp.exp(-model.expected_failures(5.0))
 
     fit = jaxrel.fit(growth.GoelOkumoto, growth.example_data())
     found, expected = jaxrel.propagate(both, fit, method=method, key=jax.random.key(0)).interval
