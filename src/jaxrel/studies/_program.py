@@ -4,6 +4,7 @@ import contextlib
 import functools
 import hashlib
 import math
+import time
 from collections.abc import Callable, Hashable, Sequence
 
 import jax
@@ -95,8 +96,16 @@ class Program(Trace):
             return _compile(self, device, None, brief)
         template = self._template
         executable = _compile(template, device, batch, brief)
-        _batches_of(template, device).add(batch)
-        return functools.partial(executable, *jax.device_put(self._numbers, device))
+        numbers, seconds = jax.device_put(self._numbers, device), _batches_of(template, device)
+
+        @functools.wraps(executable, assigned=("output_shardings",), updated=())
+        def run(*columns: AnyArray) -> list[Array]:
+            start = time.perf_counter()
+            results: list[Array] = jax.block_until_ready(executable(*numbers, *columns))
+            seconds[batch] = time.perf_counter() - start
+            return results
+
+        return run
 
     def compile_for(
         self, workers: Sequence[Device], batch: int, brief: bool = False
@@ -107,8 +116,8 @@ class Program(Trace):
         }
         return [executables[device] for device in workers]
 
-    def compiled_batches(self, device: Device) -> set[int]:
-        """The sizes of batch for which this program, with any numbers, has been compiled."""
+    def compiled_batches(self, device: Device) -> dict[int, float]:
+        """The seconds that this program, with any numbers, last took for each size of batch."""
         return _batches_of(self._template, device)
 
     def run_once(self, *inputs: AnyArray) -> list[Array]:
@@ -192,8 +201,8 @@ def _compile(program: Program, device: Device | None, batch: int | None, brief: 
 
 
 @functools.lru_cache(maxsize=64)
-def _batches_of(template: Program, device: Device | None) -> set[int]:
-    return set()
+def _batches_of(template: Program, device: Device | None) -> dict[int, float]:
+    return {}
 
 
 @functools.lru_cache(maxsize=64)

@@ -29,8 +29,7 @@ Work = Callable[[Executable, Span], None]
 _CPU_LIMITS = (2**23, 2**17)
 _ACCELERATOR_LIMITS = (2**28, 2**20)
 _CHUNKS_PER_WORKER = 4
-# So many more chunks, or points of padding, are taken to cost less than a compilation.
-_SLACK = 2**11
+_COMPILE_SECONDS = 1.0  # about the least that a model takes
 
 
 def require_memory(count: int, outputs: Sequence[jax.ShapeDtypeStruct]) -> None:
@@ -57,8 +56,13 @@ def chunk_size(points: int, program: Program, workers: Sequence[Device]) -> int:
     budget, most = _CPU_LIMITS if workers[0].platform == "cpu" else _ACCELERATOR_LIMITS
     share = points // (_CHUNKS_PER_WORKER * len(workers))
     best = 1 << max(1, min(most, budget // program.largest_array(), share)).bit_length() - 1
-    least, most = min(best, points / _SLACK), max(best, min(most, max(points, _SLACK)))
-    usable = [size for size in program.compiled_batches(workers[0]) if least <= size <= most]
+
+    def waste(size: int, seconds: float) -> float:
+        """At most: a larger chunk keeps the other workers idle, and smaller ones gain nothing."""
+        return seconds if size > best else seconds * points / size * (size < best) / len(workers)
+
+    compiled = program.compiled_batches(workers[0]).copy()
+    usable = [size for size, seconds in compiled.items() if waste(size, seconds) < _COMPILE_SECONDS]
     return min(usable, key=lambda size: abs(math.log(size / best)), default=best)
 
 

@@ -59,7 +59,7 @@ def four_devices(path):
     evaluate = Job.evaluate
 
     def meet(job, executable, size, columns):
-        (device,) = executable.func.output_shardings[0].device_set
+        (device,) = executable.output_shardings[0].device_set
         if device.id not in used:
             used.add(device.id)
             all_busy.wait()

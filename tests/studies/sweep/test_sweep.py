@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxrel import sweep
-from jaxrel.studies import InvalidPointWarning, _program
+from jaxrel.studies import InvalidPointWarning, _program, _workers
 from jaxrel.studies._sweep.points import Points
 
 RATES, TIMES = np.geomspace(1e-3, 1e-1, 7), np.linspace(1.0, 50.0, 5)
@@ -152,7 +152,8 @@ def test_functions_that_differ_only_in_wiring_or_deep_inside_are_told_apart():
         assert sweep(lambda p, lookup=lookup: lookup(p["a"]), grid).values == 5 * power
 
 
-def test_other_grid_sizes_and_fixed_numbers_share_one_compilation():
+def test_other_grid_sizes_and_fixed_numbers_share_one_compilation(monkeypatch):
+    monkeypatch.setattr(_workers, "_COMPILE_SECONDS", np.inf)  # however busy the machine is
     before = _program._compile.cache_info().misses
     for size, t, factor in (100, 1, 0.5), (7, 720.0, 1.0), (5000, 2.5, -3.0):
         rates, weights = np.linspace(0, 1e-2, size), np.array([factor, t])
