@@ -5,6 +5,7 @@ import jax
 import pytest
 
 from jaxrel._core import library
+from jaxrel.fitting import _host
 from jaxrel.studies import _program
 
 EXHAUSTIVE = bool(os.environ.get("JAXREL_EXHAUSTIVE"))
@@ -45,6 +46,7 @@ def use_backend(name):
         os.environ[library.SWITCH] = name
         library._chosen.cache_clear()
         _program._compile.cache_clear()
+        _host._program.cache_clear()
         jax.clear_caches()
 
 

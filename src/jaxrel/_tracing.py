@@ -27,11 +27,8 @@ Result = TypeVar("Result")
 # Their other parameters are rules of differentiation: new at each trace, and never compiled.
 _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
 _LIGHT = 3e6
-_UNOPTIMISED: dict[str, PyTree] = {
-    "xla_backend_optimization_level": 0,
-    "xla_llvm_disable_expensive_passes": True,
-    "xla_cpu_parallel_codegen_split_count": 1,
-}
+FULL = 3
+"""XLA's usual level of optimisation. 1 compiles in half the time, and 0 in a third."""
 
 
 class Trace:
@@ -172,16 +169,23 @@ def digest(constant: object) -> str:
     return f"{array.dtype.str}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
 
 
-def compiler_for(traced: Traced) -> Callable[[], Compiled]:
-    """Lower a program that a search will run some hundreds of times. The rest needs no Python.
+def compiler_for(traced: Traced, level: int | None = None) -> Callable[[], Compiled]:
+    """Lower a program, and return the rest of its compilation, which needs no Python.
 
-    A light one is left unoptimised, which compiles in a third of the time.
+    The default `level` of optimisation suits a program that a search runs some hundreds of times.
     """
-    lowered, light = traced.lower(), _work(traced.jaxpr) < _LIGHT and jax.default_backend() == "cpu"
-    attempts = _UNOPTIMISED | {"xla_cpu_use_fusion_emitters": False}, _UNOPTIMISED
+    lowered = traced.lower()
+    if level is None:
+        level = 0 if _work(traced.jaxpr) < _LIGHT else FULL
+    quick: dict[str, PyTree] = {
+        "xla_backend_optimization_level": level,
+        "xla_llvm_disable_expensive_passes": True,
+        "xla_cpu_parallel_codegen_split_count": 1,
+    }
+    attempts = quick | {"xla_cpu_use_fusion_emitters": False}, quick
 
     def finish() -> Compiled:
-        for options in attempts if light else ():
+        for options in attempts if level < FULL and jax.default_backend() == "cpu" else ():
             with contextlib.suppress(jax.errors.JaxRuntimeError):  # an option that this XLA lacks
                 return lowered.compile(options)
         return lowered.compile()

@@ -9,16 +9,13 @@ import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import jaxpr_as_fun
 
 from jaxrel._checks import as_real, is_traced, require
 from jaxrel._numerics import arrays_for
 from jaxrel._precision import require_float64
-from jaxrel._tracing import compiler_for
 from jaxrel._types import Measure, Numbers, Parameters, PyTree
 from jaxrel.studies._layout import (
     by_name,
@@ -30,7 +27,7 @@ from jaxrel.studies._layout import (
     split,
     unlabelled,
 )
-from jaxrel.studies._program import Executable, Program, value_and_jacobian
+from jaxrel.studies._program import Program, value_and_jacobian
 
 TARGETS_ONLY = (
     "An allocation is solved on the host. It has first derivatives by its targets alone, and "
@@ -158,7 +155,7 @@ class Problem:
         program = Program(self._rows, self.start)
         if program.closes_over_tracers:
             raise TypeError(TARGETS_ONLY)
-        self._executable, self._on_evaluation = _compile(program), on_evaluation
+        self._executable, self._on_evaluation = program.compile(level=None), on_evaluation
         self._latest: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
         signs = [maximize, *(each.is_minimum for each in self.requirements)]
         sizes = [1, *map(math.prod, self.requirement_shapes)]
@@ -273,8 +270,3 @@ class Problem:
         valid = np.append(np.isfinite(values[0]), ~np.isnan(values[1:]))
         names = ["objective", *entry_names(self.requirement_layout.names, self.requirement_shapes)]
         require(valid, values, lambda row: f"At the start, {names[row]!r}", remedy)
-
-
-@functools.lru_cache(maxsize=64)
-def _compile(program: Program) -> Executable:
-    return compiler_for(jax.jit(jaxpr_as_fun(program.jaxpr)).trace(*program.inputs))()

@@ -1,6 +1,5 @@
 """A function of fitted models, as a function of one vector that holds all their parameters."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -29,17 +28,6 @@ class Source(NamedTuple):
     def model_at(self, vector: Array) -> PyTree:
         values = split(vector[self.columns], self.shapes.values())
         return self.fit.model_at(dict(zip(self.shapes, values, strict=True)))
-
-
-@dataclasses.dataclass(frozen=True)
-class _TracedMeasure:
-    """Two that compute alike are equal, so that a fit compiles them once."""
-
-    program: Program
-    function: Measure[PyTree] = dataclasses.field(compare=False)
-
-    def __call__(self, model: PyTree) -> Array:
-        return self.function(model)
 
 
 class FittedInputs:
@@ -78,11 +66,7 @@ class FittedInputs:
     def of_one(self, varied: Source) -> Measure[PyTree]:
         """The results as a function of one model, with the others at their estimates."""
         models = {id(source.fit): source.fit.model for source in self.sources}
-
-        def function(model: PyTree) -> Array:
-            return self._of_models({**models, id(varied.fit): model})
-
-        return _TracedMeasure(self.program(lambda x: [function(varied.model_at(x))]), function)
+        return lambda model: self._of_models({**models, id(varied.fit): model})
 
     def program(self, function: ArrayFunction) -> Program:
         program = Program(function, self.estimate)
