@@ -110,4 +110,6 @@ def test_only_light_programs_go_without_optimisation():
 
     assert work(jnp.sin, 10) < _tracing._LIGHT < work(jnp.sin, 4_000_000)
     assert work(lambda x: jax.lax.fori_loop(0, 10**7, lambda _, y: y * x, x), 1) > _tracing._LIGHT
-    assert work(lambda x: jax.lax.while_loop(lambda y: y[0] < 9, jnp.exp, x), 1) == np.inf
+    assert (
+        work(lambda x: jax.lax.while_loop(lambda y: y[0] < 9, jnp.exp, x), 10**5) > _tracing._LIGHT
+    )

@@ -7,7 +7,6 @@ for each new lambda, and would go on using the old value of a global that a note
 import contextlib
 import functools
 import hashlib
-import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import TypeVar, cast
 
@@ -27,6 +26,7 @@ Result = TypeVar("Result")
 # Their other parameters are rules of differentiation: new at each trace, and never compiled.
 _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
 _LIGHT = 3e6
+_TRIPS = 300  # of a loop whose length is not known
 FULL = 3
 """XLA's usual level of optimisation. 1 compiles in half the time, and 0 in a third."""
 
@@ -194,12 +194,12 @@ def compiler_for(traced: Traced, level: int | None = None) -> Callable[[], Compi
 
 
 def _work(part: object) -> float:
-    """About how many numbers a trace computes: infinite if the length of a loop is not known."""
+    """About how many numbers a trace computes."""
     if isinstance(part, tuple | list):
         return sum(map(_work, part))
     total = 0.0
     for step in part.eqns if isinstance(part, Jaxpr | ClosedJaxpr) else ():
-        repeats = {"scan": step.params.get("length"), "while": math.inf}.get(step.primitive.name)
+        repeats = {"scan": step.params.get("length"), "while": _TRIPS}.get(step.primitive.name)
         total += (repeats or 1) * (1 + _work([*step.params.values()]))
         total += sum(getattr(result.aval, "size", 0) for result in step.outvars)
     return total

@@ -138,8 +138,9 @@ def test_traced_profile_limits_are_those_of_the_host():
         lambda **bar: fit(growth.HomogeneousPoisson, DATA).interval(
             method="bootstrap", key=jax.random.key(0), **bar
         ),
+        lambda **bar: fit(growth.HomogeneousPoisson, DATA).interval(**bar),
     ],
-    ids=["compare", "assess", "bootstrap"],
+    ids=["compare", "assess", "bootstrap", "profile"],
 )
 def test_long_work_shows_progress(work, capsys):
     work()

@@ -108,7 +108,7 @@ class CountedFit(Fit):
             return cast(Array, self._cells.wald_limits(float(level)))
         return super()._wald(measure, level, domain)
 
-    def _profile(self, measure: Measure | None, level: Array) -> Array:
+    def _profile(self, measure: Measure | None, level: Array, progress: bool | None) -> Array:
         cells = self._cells
         if measure is None:
             return cast(Array, cells.profile_limits(float(level)))

@@ -20,9 +20,6 @@ from jaxrel.fitting._coordinates import Coordinates
 from jaxrel.fitting._model import Data
 from jaxrel.fitting._problem import Problem
 
-# This many steps cost about as much in Python as it does to compile a whole search.
-_MOST_CALLS = 6000
-
 _Function = Callable[..., PyTree]
 
 
@@ -122,16 +119,17 @@ class Evaluator:
 
         self._trace = lambda: jax.jit(flat).trace(*leaves)
 
-    def is_worthwhile(self, calls: int) -> bool:
-        """Whether so many more calls, with all those so far, cost less than compiling a search."""
-        return self._program.calls + calls < _MOST_CALLS
+    @property
+    def calls(self) -> int:
+        """How often its program has run, in this and in earlier searches."""
+        return self._program.calls
 
-    def lower(self) -> Callable[[], None]:
+    def lower(self, level: int | None = None) -> Callable[[], None]:
         """Do the part of compiling that needs Python, and return the part that does not."""
         program = self._program
         if program.executable is not None:
             return lambda: None
-        finish = compiler_for(self._trace())
+        finish = compiler_for(self._trace(), level)
         return lambda: setattr(program, "executable", finish())
 
     def __call__(self, *arrays: PyTree) -> PyTree:

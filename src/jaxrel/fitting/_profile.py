@@ -23,6 +23,8 @@ from jaxrel._numerics import (
     principal_axes,
     while_loop,
 )
+from jaxrel._progress import progress_bar
+from jaxrel._tracing import FULL
 from jaxrel._types import Measure, PyTree
 from jaxrel.fitting._coordinates import Coordinates
 from jaxrel.fitting._host import Evaluator, Posed
@@ -45,10 +47,15 @@ _FAR, _FURTHEST = 12.0, 1e7
 """Distances from the estimate: one that is on the way to infinity, and the end of that way."""
 _STEP = 1e-6
 """Of the differences that give the quantity's Hessian, which only steers the search."""
-_CALLS_PER_LIMIT = 100
+_FEW = 10
+"""Beyond so many quantities, it pays to optimise the measure."""
+_CALLS_PER_LIMIT, _MOST_CALLS = 100, 50_000
+"""So many calls of the measure cost about as much on the host as it does to compile the search."""
 
 
-def profile_limits(posed: Posed, estimate: Estimate, measure: Measure | None, drop: Array) -> Array:
+def profile_limits(
+    posed: Posed, estimate: Estimate, measure: Measure | None, drop: Array, progress: bool | None
+) -> Array:
     """Shape (2, quantities), for the measure or else the free parameters. NaN if none is found."""
     summit = None
     if _has_folds(posed.problem, posed.data):
@@ -59,11 +66,12 @@ def profile_limits(posed: Posed, estimate: Estimate, measure: Measure | None, dr
     if posed.is_plain(version, estimate, drop):
         quantities = Evaluator(_quantities, posed, version, u)
         count = version.size if version else len(u)
-        if quantities.is_worthwhile(2 * count * _CALLS_PER_LIMIT):
+        if quantities.calls + 2 * count * _CALLS_PER_LIMIT < _MOST_CALLS:
+            quantities.lower(FULL if count > _FEW else None)()
             coordinates, slopes = on_host(Evaluator(probed, posed, None, u), len(u))
-            found = jax.device_get((estimate, summit, drop))
-            with np.errstate(all="ignore"):
-                limits = _limits(np, slopes, coordinates.failures, quantities, *found)
+            found: tuple[Estimate, Array | None, Array] = jax.device_get((estimate, summit, drop))
+            with np.errstate(all="ignore"), progress_bar(2 * count, "limits", progress) as bar:
+                limits = _limits(np, slopes, coordinates.failures, quantities, *found, bar.update)
             return jax.device_put(limits)
     return posed.compiled(_traced_limits, version, estimate, summit, drop)
 
@@ -134,6 +142,7 @@ def _limits(
     estimate: Estimate,
     summit: Array | None,
     drop: Array,
+    advance: Callable[[], object] = lambda: None,
 ) -> Array:
     def slack(u: Array) -> tuple[Array, Array, Array]:
         """ℓ less the least that the region allows, with any factor that the fit solved for."""
@@ -204,6 +213,7 @@ def _limits(
         yes, weight, nan = xp.array(True), xp.array(_FIRST_WEIGHT), xp.array(np.nan)
         first = _Attempts(yes, start, weight, xp.ones(len(ends), bool), nan, at_ends.max())
         *_, best, reached = while_loop(xp, lambda state: state.again, attempt, first)
+        advance()
         # No point of the region that was visited may lie beyond a limit.
         beaten = reached - best > 1e-5 * xp.maximum(abs(best), abs(best - estimated))
         return side * xp.where(beaten, np.nan, xp.maximum(best, estimated)) + 0.0

@@ -227,7 +227,7 @@ class Fit(Tabulated, Pytree):
             domain: For the Wald interval of a measure: `Positive`, `Probability` or `Real`.
             key: A JAX random key, which the bootstrap needs.
             replicates: The number of bootstrap fits.
-            progress: As in `bootstrap`.
+            progress: As in `bootstrap`, for the profile too.
 
         Returns:
             An `Interval` with the shape of the quantity; without `of`, a dict of them by name.
@@ -269,7 +269,7 @@ class Fit(Tabulated, Pytree):
             limits = _uncertainty.percentile_limits(self._problem, fits, measure, level)
             limits = jnp.where(self._estimate.status <= Status.BOUNDARY, limits, jnp.nan)
         elif method == "profile":
-            limits = self._profile(measure, level)
+            limits = self._profile(measure, level, progress)
         else:
             limits = self._wald(measure, level, domain)
         if measure is not None:
@@ -392,9 +392,9 @@ class Fit(Tabulated, Pytree):
         self._require_smooth()
         return _uncertainty.delta_method(self._posed(), self._estimate, measure)
 
-    def _profile(self, measure: Measure | None, level: Array) -> Array:
+    def _profile(self, measure: Measure | None, level: Array, progress: bool | None) -> Array:
         drop = normal_limit(level) ** 2 / 2
-        limits = profile_limits(self._posed(), self._estimate, measure, drop)
+        limits = profile_limits(self._posed(), self._estimate, measure, drop, progress)
         if not is_traced(limits) and (missed := np.isnan(limits)).any():
             sides = " and ".join(np.array(["lower", "upper"])[missed.any(1)])
             warn(

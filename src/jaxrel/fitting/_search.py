@@ -37,6 +37,8 @@ Optimizer: TypeAlias = "optax.GradientTransformation | None"
 
 _NEWTON_ALONE = 10
 """Up to this many coordinates, Hessians cost less than L-BFGS and its line search."""
+_MOST_CALLS = 6000
+"""So many steps cost about as much on the host as it does to compile the whole search."""
 _OPTAX_STEPS = 1000
 _MOST_ROUNDS = 3
 """Of Newton's method from one start, each followed by a move to the canonical form."""
@@ -88,7 +90,7 @@ def probe_for(posed: Posed) -> Evaluator | None:
     ):
         return None
     probe = Evaluator(probed, posed, None, np.zeros(problem.size))
-    return probe if probe.is_worthwhile(0) else None
+    return probe if probe.calls < _MOST_CALLS else None
 
 
 def probed(problem: Problem, data: Data, _: None, u: Array) -> PyTree:
