@@ -17,12 +17,12 @@ from jaxrel._numerics.arrays import (
     run_starts,
     while_loop,
 )
+from jaxrel._numerics.barrier import Slopes, maximum_within
 from jaxrel._numerics.gth import reachable, with_sink
 from jaxrel._numerics.kernel import points_of, solve
 from jaxrel._numerics.newton import (
     FAINT,
     FLAT,
-    MAX_ITERATIONS,
     Ascent,
     Derivatives,
     Outcome,

@@ -108,8 +108,8 @@ class CountedFit(Fit):
             return cast(Array, self._cells.wald_limits(float(level)))
         return super()._wald(measure, level, domain)
 
-    def _profile(self, measure: Measure | None, level: Array, progress: bool | None) -> Array:
-        cells = self._cells
+    def _profile(self, of: str | Measure | None, level: Array, progress: bool | None) -> Array:
+        cells, measure = self._cells, of if callable(of) else None
         if measure is None:
             return cast(Array, cells.profile_limits(float(level)))
         region, limits = LikelihoodRegion(cells, float(level)), []

@@ -33,10 +33,6 @@ class Version:
     def __call__(self, argument: PyTree) -> PyTree:
         return self.function(argument)
 
-    @property
-    def size(self) -> int:
-        return sum(leaf.size for leaf in jax.tree.leaves(self.trace.result))
-
 
 class Posed(NamedTuple):
     """A problem with its data, and the trace of its likelihood if a user wrote any of that.

@@ -1,5 +1,6 @@
 """The result of a fit, and the inference that follows from it."""
 
+import math
 import operator
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Literal, TypedDict, Unpack, cast, overload
@@ -269,7 +270,7 @@ class Fit(Tabulated, Pytree):
             limits = _uncertainty.percentile_limits(self._problem, fits, measure, level)
             limits = jnp.where(self._estimate.status <= Status.BOUNDARY, limits, jnp.nan)
         elif method == "profile":
-            limits = self._profile(measure, level, progress)
+            limits = self._profile(of, level, progress)
         else:
             limits = self._wald(measure, level, domain)
         if measure is not None:
@@ -392,9 +393,14 @@ class Fit(Tabulated, Pytree):
         self._require_smooth()
         return _uncertainty.delta_method(self._posed(), self._estimate, measure)
 
-    def _profile(self, measure: Measure | None, level: Array, progress: bool | None) -> Array:
+    def _profile(self, of: str | Measure | None, level: Array, progress: bool | None) -> Array:
+        """Shape (2, quantities). For one parameter, the limits of the others are left NaN."""
+        measure = of if callable(of) else None
+        size = math.prod(self._shape_of(measure)) if measure else self._problem.size
+        rows = np.arange(size)
+        rows = np.ravel(self._problem.split(rows)[of]) if isinstance(of, str) else rows
         drop = normal_limit(level) ** 2 / 2
-        limits = profile_limits(self._posed(), self._estimate, measure, drop, progress)
+        limits = profile_limits(self._posed(), self._estimate, measure, rows, drop, progress)
         if not is_traced(limits) and (missed := np.isnan(limits)).any():
             sides = " and ".join(np.array(["lower", "upper"])[missed.any(1)])
             warn(
@@ -402,7 +408,9 @@ class Fit(Tabulated, Pytree):
                 f"{missed.shape[1]} quantities, so it is NaN. The measure or the likelihood is "
                 'not finite or not smooth near that limit: try method="bootstrap".'
             )
-        return limits
+        before = int(rows[:1].sum())
+        padding = (0, 0), (before, size - before - len(rows))
+        return jax.device_put(arrays_for(limits).pad(limits, padding, constant_values=np.nan))
 
     def _posed(self) -> Posed:
         """Refuse a fit whose model has changed, since the estimate is then no maximum."""

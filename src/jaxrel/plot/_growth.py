@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 from typing import TYPE_CHECKING, Literal, Protocol
 
 import numpy as np
@@ -26,16 +25,6 @@ _SHADE: Style = {"color": "0.5", "alpha": 0.2, "linewidth": 0}
 
 class _Counting(Protocol):
     def expected_failures(self, t: np.ndarray, /) -> Array: ...
-
-
-@dataclasses.dataclass(frozen=True)
-class _MeanValue:
-    """A measure that compares by its times, so that drawing a fit again compiles nothing."""
-
-    times: tuple[float, ...]
-
-    def __call__(self, model: _Counting) -> Array:
-        return model.expected_failures(np.array(self.times))
 
 
 @picture
@@ -233,8 +222,11 @@ def _band(
     # Only the profile holds on a boundary. The times are dense where the mean value bends.
     method = "profile" if fit.status == Status.BOUNDARY else method
     times = last * np.linspace(0, 1, _BAND_POINTS + 1) ** 2
-    measure = _MeanValue(tuple(times[1:]))
-    lower, upper = fit.interval(measure, level=level, method=method, domain=Positive)
+
+    def mean_value(model: _Counting) -> Array:
+        return model.expected_failures(times[1:])
+
+    lower, upper = fit.interval(mean_value, level=level, method=method, domain=Positive)
     remark = "" if np.isfinite([lower, upper]).all() else "no band where it is unbounded"
     return np.array([times, np.r_[0, lower], np.r_[0, upper]]), remark
 
