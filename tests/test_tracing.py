@@ -113,3 +113,22 @@ def test_only_light_programs_go_without_optimisation():
     assert (
         work(lambda x: jax.lax.while_loop(lambda y: y[0] < 9, jnp.exp, x), 10**5) > _tracing._LIGHT
     )
+
+
+def test_a_changed_rule_of_differentiation_is_seen():
+    found = fit(growth.HomogeneousPoisson, DATA)
+    for factor in 1.0, 2.0:
+        square = jax.custom_jvp(lambda x: x**2)
+        square.defjvp(lambda x, dx, factor=factor: (x[0] ** 2, factor * x[0] * dx[0]))
+        error = found.standard_error(lambda model, square=square: square(model.rate))
+        assert_allclose(error, factor * RATE * RATE / 2)
+
+
+def test_a_derivative_by_what_a_model_closes_over_is_refused():
+    def rate(x):
+        return fit(lambda p: growth.HomogeneousPoisson(x * p), DATA, start=1.0).model.rate / x
+
+    assert_allclose(jax.jit(rate)(2.0), RATE / 2)
+    for function in rate, jax.jit(rate):
+        with pytest.raises(TypeError, match="hold it with fixed="):
+            jax.grad(function)(2.0)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Self, TypeGuard, TypeVar, cast
 import numpy as np
 
 from jaxrel._checks import require_known
+from jaxrel._precision import warn
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
@@ -36,6 +37,15 @@ def as_dict(value: _Given, argument: str) -> _Given:
         return value
     _require_distinct(value.axes[-1].tolist(), argument)
     return cast(_Given, dict(value.items()))
+
+
+def warn_if_labelled(value: object, place: str) -> None:
+    """For an array whose last axis has no names to match its labels with."""
+    if any(isinstance(label, str) for label in labels_of(value, -1) or ()):
+        warn(
+            f"{place} loses its pandas labels, and is read as a plain array. "
+            "Pass .to_dict() to keep the names, or .to_numpy() to go by position."
+        )
 
 
 class Axis:
@@ -74,6 +84,11 @@ class Axis:
                 if list(order) == labels:
                     return None
                 if (found := _positions(order, labels)) is not None:
+                    if isinstance(order, range) and not self._named and found != list(order):
+                        warn(
+                            f"The pandas labels of {argument} are read as {self._kind} numbers, "
+                            "which reorders it. If they are left from sorting, use .to_numpy()."
+                        )
                     return found
         if default:
             self._orders = self._orders or [labels]
@@ -112,6 +127,11 @@ def aligned(value: _Given, argument: str, *axes: Axis) -> _Given:
         labels = [own or labels[0] or labels[-1] for own in labels]
     for i, (axis, own) in enumerate(zip(axes, labels, strict=True)):
         found = axis.positions(own or list(range(array.shape[i])), argument, own is None)
+        if found is not None and own and not labels_of(value, i):
+            warn(
+                f"{argument} has labels on one side only, which reorder its other side too. "
+                "Label both its rows and its columns."
+            )
         array = array if found is None else np.take(array, found, i)
     return cast(_Given, array)
 

@@ -90,7 +90,17 @@ def warn_of_twins(
     kind: str, faults: Mapping[Hashable, str], names: Iterable[Hashable], remedy: str
 ) -> None:
     """Warn of those `faults` whose name has a twin. `remedy` says how to keep both."""
-    if near := twins(faults, names):
+    near = twins(faults, names)
+    # Two loose ends of opposite kinds are evidence enough where they differ by a last letter.
+    for name, fault in faults.items():
+        if (
+            isinstance(name, str)
+            and len(name) > 3
+            and name[-1].islower()
+            and faults.get(name[:-1], fault) != fault
+        ):
+            near.setdefault(name, name[:-1])
+    if near:
         found = describe(kind, {name: faults[name] for name in near}, near)
         warn_once(f"{found} If so, spell them alike. If not, {remedy}.")
 

@@ -7,6 +7,7 @@ for each new lambda, and would go on using the old value of a global that a note
 import contextlib
 import functools
 import hashlib
+import os
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import TypeVar, cast
 
@@ -23,8 +24,9 @@ from jaxrel._types import PyTree
 Function = TypeVar("Function", bound=Callable[..., object])
 Result = TypeVar("Result")
 
-# Their other parameters are rules of differentiation: new at each trace, and never compiled.
+# Their other parameters are rules of differentiation, which are new objects at each trace.
 _CUSTOM_CALLS = ("custom_jvp_call", "custom_vjp_call")
+_LIBRARIES = tuple(os.path.dirname(file) + os.sep for file in (jax.__file__, __file__))
 _LIGHT = 3e6
 _TRIPS = 300  # of a loop whose length is not known
 FULL = 3
@@ -46,7 +48,32 @@ class Trace:
 
     @functools.cached_property
     def key(self) -> Hashable:
-        return _describe(self.jaxpr)
+        return describe(self.jaxpr), self._rules()
+
+    def _rules(self) -> Hashable:
+        """A user's own rules of differentiation show only in the trace of the derivative."""
+        calls = (step for trace in nested(self.jaxpr) for step in trace.eqns)
+        bodies = (
+            step.params["call_jaxpr"] for step in calls if step.primitive.name in _CUSTOM_CALLS
+        )
+        if all(
+            (jaxpr_of(body).debug_info.func_filename or "").startswith(_LIBRARIES)
+            for body in bodies
+        ):
+            return None
+
+        def derivative(*inputs: Array) -> PyTree:
+            real = [jax.dtypes.issubdtype(x.dtype, np.inexact) for x in inputs]
+            changes = [
+                x if ok else np.zeros(x.shape, jax.dtypes.float0)
+                for x, ok in zip(inputs, real, strict=True)
+            ]
+            return jax.jvp(jaxpr_as_fun(self.jaxpr), list(inputs), changes)
+
+        try:
+            return describe(jax.make_jaxpr(derivative)(*self.jaxpr.in_avals))
+        except (TypeError, ValueError, NotImplementedError):  # then it equals no other
+            return object()
 
     @functools.cached_property
     def _hash(self) -> int:
@@ -132,10 +159,10 @@ def nested(value: object) -> Iterator[Jaxpr | ClosedJaxpr]:
             yield from nested(part)
 
 
-def _describe(value: object) -> Hashable:
+def describe(value: object) -> Hashable:
     """A key that is equal for two traces only if they compile to the same code."""
     if isinstance(value, tuple | list):
-        return tuple(_describe(part) for part in value)
+        return tuple(describe(part) for part in value)
     if not isinstance(value, Jaxpr | ClosedJaxpr):
         try:
             hash(value)
@@ -157,7 +184,7 @@ def _describe(value: object) -> Hashable:
     parts += [digest(constant) for constant in getattr(value, "consts", ())]
     for step in trace.eqns:
         names = ["call_jaxpr"] if step.primitive.name in _CUSTOM_CALLS else sorted(step.params)
-        settings = _describe([(name, step.params[name]) for name in names])
+        settings = describe([(name, step.params[name]) for name in names])
         parts.append((step.primitive, settings, refer(step.invars), refer(step.outvars)))
     return (*parts, refer(trace.outvars))
 

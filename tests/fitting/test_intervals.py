@@ -147,3 +147,26 @@ def test_long_work_shows_progress(work, capsys):
     assert not capsys.readouterr().err
     work(progress=True)
     assert "100%" in capsys.readouterr().err
+
+
+def test_a_whole_number_of_faults_may_be_unbounded():
+    found = fit(growth.IntegerJelinskiMoranda, DATA)
+    assert 24 * np.log(24 / END) - 24 > found.log_likelihood - DROP
+    assert found.model.N == 34 and found.interval("N").upper == np.inf
+
+
+def test_a_measure_with_steps_gets_no_profile_limits():
+    with pytest.warns(UserWarning, match="not smooth"):
+        limits = fit(growth.Duane, DATA).interval(lambda model: jnp.ceil(100 * model.beta))
+    assert np.isnan(limits).all()
+
+
+def test_a_huge_log_likelihood_is_not_taken_for_a_changed_model():
+    class Demands(fitting.Model):
+        p: fitting.Probability
+
+        def log_likelihood(self, data):
+            return data[0] * jnp.log(self.p) + data[1] * jnp.log1p(-self.p)
+
+    error = fit(Demands, (3e10, 97e10)).standard_errors["p"]
+    assert_allclose(error, np.sqrt(0.03 * 0.97 / 1e12), rtol=1e-6)

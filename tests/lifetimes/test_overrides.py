@@ -40,13 +40,18 @@ class Wrapped(Mixed):
         return 4 * super().cumulative_hazard(t)
 
 
+class HookBelow(Mixed):
+    def _cumulative_hazard(self, t):
+        return (t / self.scale) ** 2
+
+
 class ByName(Rayleigh):
     def cumulative_hazard(self, t):
         return 4 * Rayleigh.cumulative_hazard(self, t)
 
 
 # Each is the Weibull law of scale 2 and shape 2.
-LAWS = [Rayleigh(2), Mixed(4), Heir(4), Wrapped(8), ByName(4)]
+LAWS = [Rayleigh(2), Mixed(4), Heir(4), Wrapped(8), ByName(4), HookBelow(2)]
 EXACT = stats.weibull_min(2, scale=2)
 
 

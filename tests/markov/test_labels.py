@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxrel import blocks
+import jaxrel
+from jaxrel import blocks, markov
 from jaxrel.markov import Chain, CheungModel, FailureProcess, PhaseType, StructuralModel
 
 pd = pytest.importorskip("pandas")
@@ -40,7 +41,8 @@ def test_labels_that_are_not_the_names_are_refused():
 def test_default_labels_are_names_only_if_the_names_are_those_numbers():
     assert_array_equal(Chain(RATES, pd.Series(SHARES), states=NAMES).start, SHARES)
     assert_array_equal(Chain(RATES, pd.Series(SHARES), states=[2, 1, 0]).start, SHARES[::-1])
-    assert_array_equal(Chain(RATES, pd.Series(SHARES)[::-1]).start, SHARES)
+    with pytest.warns(UserWarning, match="read as state numbers"):
+        assert_array_equal(Chain(RATES, pd.Series(SHARES)[::-1]).start, SHARES)
     table = pd.DataFrame({"name": NAMES, "start": SHARES}, [7, 3, 5])
     assert_array_equal(Chain(RATES, table.start, states=table.name).start, SHARES)
 
@@ -76,3 +78,32 @@ def test_a_diagram_reads_components_and_cases_by_label():
     assert both == pytest.approx([0.81, 0.25])
     with pytest.raises(ValueError, match="the label 'db' 2 times"):
         system.reliability(pd.concat([SERIES, SERIES[["db"]]]))
+
+
+def test_labels_that_could_be_read_two_ways_warn():
+    chain = markov.Chain([[0, 1.0], [9, 0]], 0)
+    with pytest.warns(UserWarning, match="left from sorting"):
+        assert np.isclose(chain.long_run_reward(pd.Series([0.0, 1.0], [1, 0])), 0.9)
+    transitions = pd.DataFrame([[0, 1.0], [9, 0]], ["a", "b"], ["a", "b"])
+    with pytest.warns(UserWarning, match="one side only"):
+        markov.FailureProcess(transitions, pd.DataFrame({"b": [0.1, 0], "a": [0, 0.5]}), [1, 0])
+
+
+def test_a_list_of_series_is_read_by_name_or_warns():
+    office = blocks.series("a", blocks.parallel("b", "c"))
+    p = pd.Series({"c": 0.6, "a": 0.9, "b": 0.8})
+    np.testing.assert_allclose(office.reliability([p, p.sort_index()]), 0.9 * 0.92)
+    with pytest.raises((KeyError, ValueError), match="'a'"):
+        office.reliability(p.reset_index(drop=True))
+    with pytest.warns(UserWarning, match="loses its pandas labels"):
+        jaxrel.sweep(lambda q: q[0], [p, p])
+    with pytest.warns(UserWarning, match="paired by position"):
+        jaxrel.sweep(lambda q: q["x"] - q["y"], points={"x": p, "y": p.sort_index()})
+
+
+def test_loose_ends_that_differ_by_a_last_letter_or_are_never_entered_warn():
+    with pytest.warns(UserWarning, match="'down' has no way out: is it the same as 'dow'"):
+        markov.Chain({("up", "down"): 1.0, ("dow", "up"): 1.0}, "up")
+    transfers = {("plan", "run"): 1.0, ("plna", "run"): 1.0}
+    with pytest.warns(UserWarning, match="'plna' has no way in"):
+        markov.CheungModel(transfers, "plan", "run", unreliabilities={"plna": 0.1})

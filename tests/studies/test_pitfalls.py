@@ -63,3 +63,9 @@ def test_a_sweep_shows_its_first_points():
     shown = sweep(lambda p: p["<a>"] * p["b"], {"<a>": [2, 3], "b": [5, 6, 7]})._repr_html_()
     assert "<th>&lt;a&gt;</th>" in shown
     assert "<tr><td>3</td><td>5</td><td>15</td></tr>" in shown
+
+
+def test_a_fixed_number_is_not_taken_for_an_axis():
+    assert sweep(lambda p: 2.0 * p["x"], {"x": [1.0, 3.0]}).value.tolist() == [2, 6]
+    found = sweep(lambda p: p["a"] * p["x"], points={"a": [4.0, 5.0], "x": [1.0, 3.0]})
+    assert found.value.tolist() == [4, 15]

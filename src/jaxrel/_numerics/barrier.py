@@ -19,7 +19,7 @@ Slopes = Callable[[Array], tuple[Array, Array]]
 
 # Weights of the barrier. The last leaves an error of about its square, in units of `scale`.
 _FIRST_WEIGHT, _SHRINK, _LAST_WEIGHT = 0.3, 30, 2e-5
-_MOST_STAGES = 40
+_MOST_STAGES, _FEW_STEPS = 40, 50
 _PULL = 1e-8
 _FAR, _FURTHEST = 12.0, 1e7
 """Distances from the centre: one that is on the way to infinity, and the end of that way."""
@@ -92,8 +92,10 @@ def maximum_within(
                 xp.where(past, flat, x) for x, flat in zip(found, (1e12, 0, 0), strict=True)
             )
 
-        ascent = ascend(xp, objective, old.point, enough=1e-4 * old.weight)
-        return assess(old, ascent.point, ascent.iterations < MAX_ITERATIONS)
+        # Under a weak barrier a long way is slow, since it follows the edge of the region.
+        most = xp.where(old.weight < _FIRST_WEIGHT / _SHRINK / 2, _FEW_STEPS, MAX_ITERATIONS)
+        ascent = ascend(xp, objective, old.point, enough=1e-4 * old.weight, most=most)
+        return assess(old, ascent.point, ascent.iterations < most)
 
     def assess(old: Stage, u: Array, ended: Array) -> Stage:
         (value, gradient), (room, rise, bend), way = g(u), slack(u), u - centre
@@ -119,6 +121,7 @@ def maximum_within(
 
         stuck = crawls | ~xp.isfinite(value + scale) | (old.number >= _MOST_STAGES)
         weight = xp.where(steady | (value <= old.value), old.weight / _SHRINK, old.weight)
+        weight = xp.where(ended, weight, xp.maximum(old.weight, _FIRST_WEIGHT / _SHRINK))
         finished = last | level | diverges | stuck
         return Stage(u, value, scale, pole, weight, limit, finished, old.number + 1)
 

@@ -144,11 +144,12 @@ def ascend(
     usable: Objective | None = None,
     ridges: bool = False,
     enough: Array | float | None = None,
+    most: Array | int = MAX_ITERATIONS,
 ) -> Ascent:
-    """Maximise `f` from `start`, refusing steps to NaN. Distances are counted from `origin`.
+    """Maximise `f` from `start`, in at `most` so many steps and none to NaN.
 
-    With `ridges`, a crest near the origin that is all but level counts as a flat peak. With
-    `enough`, only the value is wanted: it stops once a step would gain less than that.
+    Distances count from `origin`. With `ridges`, a crest near it that is all but level counts as a
+    flat peak. With `enough`, it stops once a step would gain less than that.
     """
     home = start if origin is None else origin
 
@@ -184,7 +185,7 @@ def ascend(
         )
 
     def unfinished(state: _State) -> Array:
-        moving = (state.radius > 1e-9) & (state.iterations < MAX_ITERATIONS)
+        moving = (state.radius > 1e-9) & (state.iterations < most)
         if enough is not None:
             moving = moving & ~(state.concave & (state.gain < enough))
         return moving & ~state.at_peak & (state.drifts < 2)

@@ -68,11 +68,9 @@ def _is_quick_batch(compiled: Compiled, rows: Rows) -> bool:
 
 def _component_rows(components: Sequence[Hashable], values: Probabilities[Name], kind: str) -> Rows:
     real_dtype()
-    # pandas' default labels 0, 1, … are names only if the components are such numbers.
-    if is_pandas(values) and not labels_of(values, -1):
-        table = values
-        if not any(name in axis for axis in table.axes for name in components):
-            values = table.to_numpy()
+    if isinstance(values, list) and values and labels_of(values[0]):
+        cases = cast("list[Mapping[Name, Numbers]]", values)
+        values = [_by_component(components, case, kind) for case in cases]
     if hasattr(values, "keys"):
         entries = _by_component(components, cast("Mapping[Name, Numbers]", values), kind)
         return _rows_by_name(components, entries, kind)

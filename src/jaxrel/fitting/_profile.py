@@ -165,7 +165,9 @@ def _limits(
     ends = map_rows(xp, ends_towards, np.concatenate([axes, -axes]))
     is_open = (abs(ends - start[None, None]).max(2) > 0.9 * _DEPTHS[0]) & np.array([[True, False]])
     ends, is_open = ends.reshape(-1, len(start)), is_open.ravel()
-    seen = map_rows(xp, lambda u: quantities(u)[0], xp.concatenate([ends, summit[None]]))
+    seen, gradients = map_rows(xp, quantities, xp.concatenate([ends, summit[None]]))
+    # A quantity that moves only in steps has no slope to follow to its extreme.
+    has_steps = (gradients[:-1] == 0).all((0, 2)) & (seen != seen[-1:]).any(0) & (len(start) > 1)
 
     def apart(point: Array) -> Array:
         return abs(ends - point[None]).max(1) > abs(point - start).max() / 2
@@ -201,7 +203,7 @@ def _limits(
         advance()
         # No point of the region that was visited may lie beyond a limit.
         beaten = reached - best > 1e-5 * xp.maximum(abs(best), abs(best - estimated))
-        return side * xp.where(beaten, np.nan, xp.maximum(best, estimated)) + 0.0
+        return side * xp.where(beaten | has_steps[index], np.nan, xp.maximum(best, estimated)) + 0.0
 
     limits = map_rows(xp, limit, np.arange(2 * len(rows))).reshape(-1, 2).T
     return xp.where(estimate.status <= Status.BOUNDARY, limits, np.nan)

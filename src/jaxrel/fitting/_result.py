@@ -13,6 +13,7 @@ from jax import Array
 from jaxrel._checks import is_traced, require_known
 from jaxrel._display import Table, Tabulated
 from jaxrel._imports import optional
+from jaxrel._labels import as_dict
 from jaxrel._numerics import arrays_for
 from jaxrel._precision import warn
 from jaxrel._pytree import Pytree, static
@@ -188,7 +189,7 @@ class Fit(Tabulated, Pytree):
             >>> fitted.model_at({"rate": 0.5})
             Exponential(rate=0.5)
         """
-        estimates = self.parameters
+        estimates, parameters = self.parameters, as_dict(parameters, "parameters")
         for name in parameters:
             require_known(name, estimates, "free parameter", "parameters")
         return self._problem.model(self._problem.filled({**estimates, **parameters}))
@@ -417,11 +418,8 @@ class Fit(Tabulated, Pytree):
         posed = Posed.of(self._problem, self.data)
         if posed.likelihood and posed.is_plain(None, self._estimate):
             now = posed.once(_log_likelihood, None, self._estimate.values)
-            if (
-                not is_traced(now)
-                and abs(float(now) - float(self.log_likelihood)) > 1e-5
-                and self.status <= Status.BOUNDARY
-            ):
+            same = is_traced(now) or np.isclose(now, self.log_likelihood, rtol=1e-11, atol=1e-5)
+            if not same and self.status <= Status.BOUNDARY:
                 raise ValueError(
                     f"The model has changed since it was fitted: its log-likelihood was "
                     f"{self.log_likelihood:.10g}, and is now {now:.10g}. A global or an array "

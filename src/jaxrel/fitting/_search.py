@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable
 from types import ModuleType
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple, NoReturn, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -72,12 +72,31 @@ def estimate(problem: Problem, data: Data, optimizer: Optimizer) -> Estimate:
     if optimizer is not None:
         return _with_optimizer(problem, data, optimizer)
     posed = Posed.of(problem, data)
+    if posed.likelihood and posed.likelihood.closes_over_tracers:
+        zero = _without_derivative(posed.likelihood.jaxpr.consts)
+        found = traced_estimate(problem, data, None)
+        values = jax.tree.map(lambda leaf: leaf + zero.astype(leaf.dtype), found.values)
+        return found._replace(values=values, log_likelihood=found.log_likelihood + zero)
     if (probe := probe_for(posed)) is None:
         return posed.compiled(traced_estimate, None)
     coordinates, slopes = on_host(probe, problem.size)
     with np.errstate(all="ignore"):
         found = _search(np, problem, coordinates, slopes, None, lambda u, v, _: (u, v, coordinates))
     return jax.device_put(found)
+
+
+@jax.custom_jvp
+def _without_derivative(closed_over: list[Array]) -> Array:
+    """0. The implicit derivative of a maximum cannot see what a function closes over."""
+    return jnp.zeros(())
+
+
+@_without_derivative.defjvp
+def _refuse_derivative(primals: PyTree, tangents: PyTree) -> NoReturn:
+    raise TypeError(
+        "A fit has no derivative by a value that its model closes over. Make that value a "
+        "parameter, and hold it with fixed={...}."
+    )
 
 
 def probe_for(posed: Posed) -> Evaluator | None:

@@ -231,7 +231,8 @@ class IntegerJelinskiMoranda(JelinskiMoranda):
             model = real.parameters(u)
             # Undo the rounding of the logarithm, but leave a point between whole numbers alone.
             whole = jnp.round(model.N)
-            return model._with(N=jnp.where(abs(model.N - whole) < 1e-13 * whole, whole, model.N))
+            rounding = jnp.where(abs(model.N - whole) < 1e-13 * whole, whole - model.N, 0)
+            return model._with(N=model.N + lax.stop_gradient(rounding))
 
         return real._replace(parameters=parameters, settle=settle)
 

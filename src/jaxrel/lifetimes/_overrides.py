@@ -26,6 +26,8 @@ def adopt(cls: type, base: type, public: str, hook: str, measures: Iterable[str]
         warn_of_overrides(cls, (public, hook, *measures), remedy)
     elif owners and cls not in owners:
         warn_of_overrides(cls, [public], remedy)
+    elif cls in owners and own is getattr(cls, "_adopted", None):
+        setattr(cls, public, checked)  # in place of the parent's own method
     elif not owners and own not in (checked, getattr(cls, "_adopted", None)):
         measure = _with_checks(own, checked, hook)
         for name, value in {hook: own, public: measure, "_adopted": measure}.items():

@@ -150,9 +150,9 @@ def _require_runs_end(
 ) -> None:
     """A misspelt name spoils a total, so the error points to the `loose` ends."""
     totals, hint = transfers.sum(1) + end, ""
-    if _checks.is_traced(totals):
+    if _checks.is_traced(totals) or _checks.is_one(totals).all():
         _spelling.warn_of_twins("component", loose, names, "rename one")
-    elif loose and not _checks.is_one(totals).all():
+    elif loose:
         hint = f" {_spelling.describe('component', loose, _spelling.near_matches(loose, names))}"
     _checks.require(
         _checks.is_one(totals),

@@ -15,8 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._checks import as_real, require_known
-from jaxrel._labels import labels_of
-from jaxrel._precision import warn
+from jaxrel._labels import warn_if_labelled
 from jaxrel._types import AnyArray, PyTree
 
 Shapes = tuple[tuple[int, ...], ...]
@@ -64,11 +63,7 @@ def by_name(tree: PyTree) -> dict[str, PyTree]:
 
 def unlabelled(value: object, place: str) -> Array:
     """A real array. A study has no names for its entries, so it says so if the user's array has."""
-    if any(isinstance(label, str) for label in labels_of(value) or ()):
-        warn(
-            f"{place} loses its pandas labels, and is read as a plain array. "
-            "Pass .to_dict() to keep the names, or .to_numpy() to go by position."
-        )
+    warn_if_labelled(value, place)
     return as_real(value, place)
 
 

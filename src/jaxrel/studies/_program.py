@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, Device, ShapeDtypeStruct
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
 
-from jaxrel._tracing import FULL, Trace, compiler_for, digest, jaxpr_of, nested
+from jaxrel._tracing import FULL, Trace, compiler_for, describe, digest, jaxpr_of, nested
 from jaxrel._types import AnyArray
 
 ArrayFunction = Callable[..., Sequence[AnyArray]]
@@ -77,6 +77,11 @@ class Program(Trace):
             )
             raise
         self.outputs = [ShapeDtypeStruct(x.shape, x.dtype) for x in self.jaxpr.out_avals]
+
+    @functools.cached_property
+    def key(self) -> Hashable:
+        """Its derivatives are already taken. A template has numbers before its `inputs`."""
+        return describe(self.jaxpr), len(self.inputs)
 
     def compile(
         self, device: Device | None = None, batch: int | None = None, level: int | None = FULL

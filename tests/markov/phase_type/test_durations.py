@@ -6,6 +6,7 @@ import jax
 import mpmath as mp
 import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxrel
@@ -149,3 +150,10 @@ def test_bad_input():
         jaxrel.fit(PhaseType.with_phases(2), [1.0, 2.0])
     with pytest.raises(ValueError, match="limit of 10"):
         PhaseType.with_phases(11)
+
+
+def test_a_fitted_law_has_its_measures_and_errors():
+    times = np.array([1.0, 2.0, 3.0, 4.0])
+    found = jaxrel.fit(PhaseType.with_phases(1), LifetimeData(times))
+    assert_allclose([found.model.mttf(), found.model.reliability(2.5)], [2.5, np.exp(-1)], 1e-7)
+    assert_allclose(found.standard_error(lambda law: law.mttf()), 2.5 / 2, 1e-6)

@@ -10,8 +10,7 @@ from jaxrel import _checks
 from jaxrel._checks import as_real, is_traced, nan_unless
 from jaxrel._labels import as_dict
 from jaxrel._precision import real_dtype
-from jaxrel._pytree import Pytree
-from jaxrel._types import AnyArray
+from jaxrel._types import AnyArray, PyTree
 from jaxrel.markov._base.matrices import assemble
 
 Name = str | int
@@ -28,10 +27,10 @@ def as_times(t: object) -> Array:
     return times
 
 
-def require_single(model: Pytree) -> None:
+def require_single(model: PyTree) -> None:
     """Refuse a stack of models, such as `vmap` returns, outside `vmap`."""
     real_dtype()  # a first use in float32 warns here, at the user's call
-    if np.ndim(vars(model)["start"]) != 1:
+    if np.ndim(model.start) != 1:
         raise ValueError(
             f"This {type(model).__name__} holds a batch of models. Apply its measures with "
             "jax.vmap, as in jax.vmap(lambda model: model.measure(...))(models)."

@@ -9,6 +9,8 @@ import jax
 import numpy as np
 
 from jaxrel._checks import is_traced
+from jaxrel._labels import is_pandas, labels_of, warn_if_labelled
+from jaxrel._precision import warn
 from jaxrel._types import AnyArray, PyTree
 from jaxrel.studies._layout import flatten
 
@@ -21,7 +23,7 @@ UNDER_TRANSFORM = (
 class Points:
     """Named columns of numbers, either crossed (a grid) or side by side (a sample).
 
-    PyTree single value among them is fixed: it reaches the function as it is, untraced.
+    Any single value among them is fixed: it reaches the function as it is, untraced.
     """
 
     def __init__(self, tree: PyTree, *, crossed: bool) -> None:
@@ -47,6 +49,12 @@ class Points:
             named = dict(zip(self.names, lengths, strict=True))
             raise ValueError(
                 f"The columns of points differ in length: {named}. To cross them, make them a grid."
+            )
+        indexes = {tuple(labels_of(x) or ()) for x in self._leaves if is_pandas(x) and not crossed}
+        if len(indexes - {()}) > 1:
+            warn(
+                "The columns of points have different pandas labels, and are paired by position. "
+                "To pair them by label, pass them as one DataFrame."
             )
         self.shape = lengths if crossed else lengths[:1]
         self.count = math.prod(self.shape)
@@ -153,6 +161,10 @@ def _column(values: object, name: str, crossed: bool) -> np.ndarray:
         raise TypeError(
             f"The values of {name!r} must be real numbers. To compare labels or models, "
             "run one sweep for each."
+        )
+    if column.ndim > 1:
+        warn_if_labelled(
+            values[0] if isinstance(values, list) else values, f"Each value of {name!r}"
         )
     if not len(column):
         raise ValueError(f"{name!r} has no values.")
