@@ -97,6 +97,13 @@ class Axis:
             self.adopted = labels
             self._orders.append(labels)
             return None
+        names = self.adopted or self._orders[0]
+        if all(isinstance(label, int) for label in labels) and not _has_numbers(names):
+            warn(
+                f"The pandas labels of {argument} are row numbers and not {self._kind} names, so "
+                "it is read by position. Set the names as its index, or use .to_numpy()."
+            )
+            return None
         raise self._mismatch(labels, argument)
 
     def _mismatch(self, labels: Labels, argument: str) -> ValueError:
@@ -144,6 +151,10 @@ def _positions(names: Labels, labels: Labels) -> list[int] | None:
         if -1 not in found and len(set(found)) == len(labels):
             return found
     return None
+
+
+def _has_numbers(names: Labels) -> bool:
+    return any(str(name).isdigit() for name in names)
 
 
 def _require_distinct(labels: Labels, argument: str) -> None:

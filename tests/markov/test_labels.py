@@ -38,6 +38,14 @@ def test_labels_that_are_not_the_names_are_refused():
         FailureProcess(FRAME, RATES, SERIES.rename({"db": "web"}))
 
 
+def test_row_numbers_of_a_sorted_table_are_read_by_position():
+    table = pd.DataFrame({"name": NAMES, "start": SHARES}, [7, 3, 5])
+    with pytest.warns(UserWarning, match="row numbers"):
+        assert_array_equal(Chain(RATES, table.start, states=list(table.name)).start, SHARES)
+    with pytest.raises(ValueError, match="unknown state 5"):
+        Chain(RATES, table.start, states=[7, 3, 4])
+
+
 def test_default_labels_are_names_only_if_the_names_are_those_numbers():
     assert_array_equal(Chain(RATES, pd.Series(SHARES), states=NAMES).start, SHARES)
     assert_array_equal(Chain(RATES, pd.Series(SHARES), states=[2, 1, 0]).start, SHARES[::-1])
