@@ -112,6 +112,6 @@ def reachable(rates: Array) -> Array:
 
     def double(_: int, paths: Array) -> Array:
         weights = paths.astype(jnp.float32)
-        return weights @ weights > 0
+        return jnp.matmul(weights, weights, precision="highest") > 0
 
     return lax.fori_loop(0, max(size - 2, 0).bit_length(), double, paths)

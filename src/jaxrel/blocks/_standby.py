@@ -258,7 +258,7 @@ class _Interpolant(_ByLogarithms):
         times = jnp.exp(knots[None, :-1] + jnp.diff(knots)[None] * (nodes[:, None] + 1) / 2)
         values = jnp.stack(law._logs(times), axis=1)
         at_ends = jnp.stack([lax.stop_gradient(law)._hazard(jnp.zeros(())), _final_hazard(law)])
-        series = jnp.tensordot(to_series, values, 1)
+        series = jnp.tensordot(to_series, values, 1, precision="highest")
         return cls._unchecked(knots=knots, coefficients=series, at_ends=at_ends)
 
     def _hazard(self, t: Array) -> Array:

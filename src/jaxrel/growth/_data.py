@@ -189,7 +189,7 @@ class FailureData(Pytree):
         xp = arrays_for(end, last)
         # A total that the user summed in another order may fall short by rounding.
         ok = end >= last * (1 - 1e-12)
-        if not is_traced(ok):
+        if not is_traced(end, last):
             remedy = f"it is the total time observed, so at least the last failure's {last:.12g}."
             require(ok, end, "end", remedy)
             # Or exceed it, which would pass for a test that the clock stopped.

@@ -207,7 +207,7 @@ def transient_times(
     time_there = (first_ends * unit).sum() / jnp.where(regeneration.any(), escape, 1)
     times = first_times + time_there * (cycle_times + unit)
     ends = jnp.where(transient, 0, first_ends + time_there * cycle_ends)
-    largest = cycle_ends.max() + pattern.row_sums(rates) @ unit
+    largest = cycle_ends.max() + jnp.dot(pattern.row_sums(rates), unit, precision="highest")
     resolved = escape > largest * _resolution(unit.dtype)
     valid = region.validity() * jnp.where(resolved | ~regeneration.any(), 1, jnp.nan)
     return times * valid, ends * valid
