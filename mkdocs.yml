@@ -1,5 +1,6 @@
 site_name: jaxrel
 site_description: Exact, differentiable reliability measures on JAX
+exclude_docs: signatures.py
 theme:
   name: readthedocs
 markdown_extensions:
@@ -12,6 +13,7 @@ plugins:
         python:
           paths: [src]
           options:
+            extensions: [docs/signatures.py]
             inherited_members: true
             merge_init_into_class: true
             show_bases: false
