@@ -21,8 +21,8 @@ class Toy:
     shapes = ((1, 2),)
     in_core = None
 
-    def chunk_size(self, memory):
-        return 6
+    def footprint(self, gradient):
+        return 2**10 // 6, 1  # six problems in a chunk
 
     def value(self, inputs):
         return formula(inputs[0][0], self.outputs)

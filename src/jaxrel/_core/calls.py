@@ -1,21 +1,17 @@
 """Call a kernel of the core: through XLA on traced arrays, and directly on concrete ones."""
 
-import functools
 import math
 import struct
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Sequence
 from typing import cast
 
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import mlir
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxrel._checks import is_traced
 from jaxrel._core.library import loaded
-from jaxrel._types import PyTree
 
 EXPONENTIAL, UNIFORMIZATION, CIRCUIT = range(3)
 
@@ -61,33 +57,3 @@ def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """An empty array that starts on a cache line, which JAX takes over without a copy."""
     memory = np.empty(math.prod(shape) * dtype.itemsize + _CACHE_LINE, np.uint8)
     return np.ndarray(shape, dtype, memory.data, -memory.ctypes.data % _CACHE_LINE)
-
-
-def implement(
-    primitive: Primitive, in_jax: Callable[..., PyTree], in_core: Callable[..., PyTree]
-) -> None:
-    """Run `in_core` on a CPU, and otherwise `in_jax`, which is also told whether it is `on_cpu`.
-
-    An exported program must stand alone, so it gets pure JAX.
-    """
-
-    @functools.lru_cache(maxsize=256)
-    def compiled(**options: Hashable) -> Callable[..., PyTree]:
-        return jax.jit(functools.partial(primitive.bind, **options))
-
-    def eagerly(*operands: Array, **options: Hashable) -> PyTree:
-        with jax.disable_jit(False):  # the primitive exists only in compiled form
-            return compiled(**options)(*operands)
-
-    def lower(
-        context: mlir.LoweringRuleContext, *operands: object, on_cpu: bool, **options: Hashable
-    ) -> PyTree:
-        exported = context.module_context.lowering_parameters.for_export
-        with_core = on_cpu and not exported and loaded() is not None
-        function = in_core if with_core else functools.partial(in_jax, on_cpu=on_cpu)
-        return mlir.lower_fun(function, primitive.multiple_results)(context, *operands, **options)
-
-    primitive.def_impl(eagerly)
-    for platform in (None, "cpu"):
-        rule = functools.partial(lower, on_cpu=platform == "cpu")
-        mlir.register_lowering(primitive, rule, platform=platform)

@@ -20,6 +20,10 @@ SWITCH = "JAXREL_BACKEND"
 # Each build, and the doubles in its vectors.
 BUILDS = {"avx512": 8, "avx2": 4, "portable": 2}
 
+_PURE = "jax", "accelerator"
+# A kernel may take a twelfth of an accelerator's memory, or this much if that is unknown.
+_SHARE, _ASSUMED_BYTES = 12, 5 * 10**9
+
 _FOLDER = Path(__file__).parent
 _lock = threading.RLock()
 _other_threads = 0
@@ -102,6 +106,26 @@ def loaded() -> Library | None:
         return _chosen()
 
 
+def on_accelerator() -> bool:
+    """Whether new work goes to a device that prefers few, wide steps."""
+    return imitates_accelerator() or not _computes_on_cpu()
+
+
+def imitates_accelerator() -> bool:
+    """Whether the CPU is to run the programs that an accelerator would get."""
+    return _wanted() == "accelerator"
+
+
+def accelerator_memory() -> int:
+    """The bytes that a kernel may take for its temporary arrays."""
+    limit = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+    return limit // _SHARE if limit else _ASSUMED_BYTES
+
+
+def _wanted() -> str:
+    return os.environ.get(SWITCH, "").strip().lower()
+
+
 def _computes_on_cpu() -> bool:
     device = jax.default_device.value or jax.default_backend()
     return getattr(device, "platform", device) == "cpu"
@@ -109,10 +133,9 @@ def _computes_on_cpu() -> bool:
 
 @functools.cache
 def _chosen() -> Library | None:
-    wanted = os.environ.get(SWITCH, "").strip().lower()
-    if wanted:
-        require_known(wanted, [*BUILDS, "jax"], "back end", SWITCH)
-    if wanted == "jax":
+    if wanted := _wanted():
+        require_known(wanted, [*BUILDS, *_PURE], "back end", SWITCH)
+    if wanted in _PURE:
         return None
     try:
         widest = _opened("portable").jaxrel_widest_vector()

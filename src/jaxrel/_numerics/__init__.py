@@ -12,6 +12,7 @@ from jaxrel._numerics.arrays import (
     distinct,
     host_or_jit,
     map_rows,
+    matmul,
     on_numpy,
     padded,
     run_starts,

@@ -25,6 +25,15 @@ def arrays_for(*values: object) -> ModuleType:
     return jnp if is_traced(*values) else np
 
 
+def matmul(*factors: AnyArray) -> Array:
+    """The product of matrices or vectors. A GPU would otherwise round float32 to TF32."""
+    if all(isinstance(factor, np.ndarray) for factor in factors):
+        return cast(Array, functools.reduce(np.matmul, factors))
+    return cast(
+        Array, functools.reduce(functools.partial(jnp.matmul, precision="highest"), factors)
+    )
+
+
 def while_loop(
     xp: ModuleType, going: Callable[[Tree], ArrayLike], step: Callable[[Tree], Tree], state: Tree
 ) -> Tree:

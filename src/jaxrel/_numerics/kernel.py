@@ -13,7 +13,7 @@ are thus closed under both modes of differentiation, to any order.
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple, Protocol
 
 import jax
@@ -30,8 +30,9 @@ from jaxrel._numerics.arrays import arrays_for
 Arrays = tuple[Array, ...]
 Shapes = tuple[tuple[int, int], ...]
 
-# The bytes of one matrix of a chunk. Several must fit a CPU's first-level cache.
-_CPU_MEMORY, _ACCELERATOR_MEMORY = 2**13, 2**24
+# The most bytes in one working array of a chunk. Several must fit a CPU's first-level cache, and
+# on an accelerator a pass over one takes far longer than its launch.
+_CPU_BYTES, _ACCELERATOR_BYTES = 2**13, 2**28
 
 
 class InCore(NamedTuple):
@@ -54,8 +55,8 @@ class Kernel(Protocol):
     def outputs(self) -> int:
         """The length of the result."""
 
-    def chunk_size(self, memory: int) -> int:
-        """How many problems JAX solves side by side, if a matrix of them is to fit in `memory`."""
+    def footprint(self, gradient: bool) -> tuple[int, int]:
+        """The numbers in a working array of one problem, and how many such are held at once."""
 
     @property
     def in_core(self) -> InCore | None:
@@ -114,12 +115,27 @@ def _along(function: Callable[[Array], Array], point: Array, directions: Sequenc
     return jax.jvp(lambda x: _along(function, x, directions[1:]), (point,), (directions[0],))[1]
 
 
+def _by_rows(function: Callable[..., Array]) -> Callable[..., Array]:
+    """The same function of operands with any number of batch axes."""
+
+    def run(*operands: Array, **options: Hashable) -> Array:
+        batch = operands[0].shape[:-1]
+        result = function(*(a.reshape(math.prod(batch), a.shape[-1]) for a in operands), **options)
+        return result.reshape(*batch, result.shape[1])
+
+    return run
+
+
 def _in_chunks(*operands: Array, kernel: Kernel, gradient: bool, on_cpu: bool) -> Array:
     count, width = operands[0].shape
-    result = jnp.zeros((count, width if gradient else kernel.outputs), operands[0].dtype)
+    result = lax.empty((count, width if gradient else kernel.outputs), operands[0].dtype)
     if count == 0:
         return result
-    chunks = -(-count // kernel.chunk_size(_CPU_MEMORY if on_cpu else _ACCELERATOR_MEMORY))
+    (numbers, arrays), memory = kernel.footprint(gradient), _CPU_BYTES
+    if not on_cpu:
+        arrays *= 2 ** (len(operands) - 1)  # each direction doubles them
+        memory = min(_ACCELERATOR_BYTES, _core.accelerator_memory() // arrays)
+    chunks = -(-count // max(1, memory // (numbers * result.dtype.itemsize)))
     size = -(-count // chunks)
 
     def solve_chunk(point: Array, *directions: Array) -> Array:
@@ -145,8 +161,13 @@ def _in_core(*operands: Array, kernel: Kernel, gradient: bool) -> Array:
 
 
 def _shape(point: ShapedArray, *_: ShapedArray, kernel: Kernel, gradient: bool) -> ShapedArray:
-    width = point.shape[1] if gradient else kernel.outputs
-    return point.update(shape=(point.shape[0], width), weak_type=False)
+    width = point.shape[-1] if gradient else kernel.outputs
+    return point.update(shape=(*point.shape[:-1], width), weak_type=False)
+
+
+def _layout(*operands: ShapedArray, kernel: Kernel, gradient: bool) -> _core.Layout:
+    batch = [f"batch{axis}" for axis in range(operands[0].ndim - 1)]
+    return [[*batch, "inputs"]] * len(operands), [[*batch, "outputs"]]
 
 
 def _jvp(
@@ -155,9 +176,9 @@ def _jvp(
     point, *directions = primals
     if not gradient and not directions and kernel.outputs == 1:
         # One pass yields the value and the whole gradient, which serves every direction.
-        both = _bind(kernel, True, jnp.concatenate([point, jnp.ones_like(point[:, :1])], 1))
+        both = _bind(kernel, True, jnp.concatenate([point, jnp.ones_like(point[..., :1])], -1))
         tangent = ad.instantiate_zeros(tangents[0])
-        return both[:, -1:], jnp.sum(both[:, :-1] * tangent, 1, keepdims=True)
+        return both[..., -1:], jnp.sum(both[..., :-1] * tangent, -1, keepdims=True)
     terms = [
         _bind(kernel, gradient, point, *(d for j, d in enumerate(directions, 1) if j != i), tangent)
         for i, tangent in enumerate(tangents)
@@ -174,24 +195,19 @@ def _transpose(
     if gradient:
         result = _bind(kernel, True, point, *known, cotangent)
     else:
-        padded = [jnp.pad(d, ((0, 0), (0, kernel.outputs))) for d in known]
-        joint = jnp.concatenate([point, cotangent], 1)
-        result = _bind(kernel, True, joint, *padded)[:, : -kernel.outputs]
+        padded = [jnp.concatenate([d, jnp.zeros_like(cotangent)], -1) for d in known]
+        joint = jnp.concatenate([point, cotangent], -1)
+        result = _bind(kernel, True, joint, *padded)[..., : -kernel.outputs]
     return [None, *(result if ad.is_undefined_primal(d) else None for d in directions)]
 
 
 def _batch(
     operands: Arrays, axes: Sequence[int | None], *, kernel: Kernel, gradient: bool
 ) -> tuple[Array, int]:
-    pairs = list(zip(operands, axes, strict=True))
-    size = next(a.shape[axis] for a, axis in pairs if axis is not None)
-    stacked = [
-        jnp.broadcast_to(a, (size, *a.shape)) if axis is None else jnp.moveaxis(a, axis, 0)
-        for a, axis in pairs
-    ]
-    _, count, width = stacked[0].shape
-    result = _bind(kernel, gradient, *(a.reshape(size * count, width) for a in stacked))
-    return result.reshape(size, count, result.shape[1]), 0
+    # The axes of a batch stay apart, since each may be split among devices in its own way.
+    pairs = zip(operands, axes, strict=True)
+    stacked = (a[None] if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs)
+    return _bind(kernel, gradient, *jnp.broadcast_arrays(*stacked)), 0
 
 
 _derivative = Primitive("jaxrel_kernel")
@@ -199,4 +215,4 @@ _derivative.def_abstract_eval(_shape)
 ad.primitive_jvps[_derivative] = _jvp
 ad.primitive_transposes[_derivative] = _transpose
 batching.primitive_batchers[_derivative] = _batch
-_core.implement(_derivative, _in_chunks, _in_core)
+_core.implement(_derivative, _by_rows(_in_chunks), _by_rows(_in_core), _layout)

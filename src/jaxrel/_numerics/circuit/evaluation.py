@@ -281,4 +281,4 @@ def _shapes(
 _circuit = Primitive("jaxrel_circuit")
 _circuit.multiple_results = True
 _circuit.def_abstract_eval(_shapes)
-_core.implement(_circuit, _in_jax, _in_core)
+_core.implement(_circuit, _in_jax, _in_core, None)

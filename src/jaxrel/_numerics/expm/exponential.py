@@ -30,13 +30,14 @@ class AtOneTime(ScalingAndSquaring[Array]):
     """The readout of start · exp(t·G), differentiable in every input."""
 
     task = Task.AT_ONE_TIME
+    stride = 2
     first_step = ScalingAndSquaring.taylor_step
 
     def square(self, level: Array, square: Array, constants: Arrays, product: Multiply) -> Array:
         return self.toeplitz.square(square, product)
 
     def pull_square(self, level: Array, square: Array, constants: Arrays, adjoint: Array) -> Array:
-        return self.toeplitz.pull_square(square, adjoint)
+        return self.toeplitz.pull_fourth_power(square, adjoint)
 
     def read(self, square: Array, inputs: Arrays) -> Array:
         start, *own, _ = inputs[len(self.toeplitz.shapes) :]

@@ -1,8 +1,8 @@
 """Quantiles of a first-passage time: when P(count ≤ c) falls to a given probability.
 
-The squares of scaling and squaring make a binary search. The forward pass doubles the time until
-it passes the quantile, and the reverse pass takes every square that stays short of it. The
-derivative follows from the implicit function theorem.
+The powers of scaling and squaring find the digits of the time, in base 4. The forward pass
+quadruples the time until it passes the quantile, and the reverse pass takes each power as often as
+that stays short of it. The derivative follows from the implicit function theorem.
 """
 
 import math
@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxrel._checks import is_traced
 from jaxrel._numerics.expm.exponential import AtOneTime
 from jaxrel._numerics.expm.readouts import CountProbabilities
-from jaxrel._numerics.expm.squaring import DenseKernel, Task, forward_pass, reverse_pass
+from jaxrel._numerics.expm.squaring import DenseKernel, Task, forward_and_back
 from jaxrel._numerics.expm.toeplitz import (
     BlockToeplitz,
     compose,
@@ -31,6 +31,7 @@ class _Search(DenseKernel):
     """The generator counts, and the target probability stands in place of the time."""
 
     task = Task.SEARCH
+    stride = 2
 
     def pullback(self, inputs: Arrays, cotangent: Array) -> tuple[Array, Arrays]:
         raise TypeError("The search has no derivative of its own: use first_passage_quantiles.")
@@ -52,8 +53,8 @@ class _Search(DenseKernel):
         shortest = jnp.minimum(shortest, earliest * limits.eps ** (1 / 3))
         first = toeplitz.first_step(inputs, shortest, rate, multiply)
         origin = toeplitz.start(start)
-        surely_short = jnp.nan_to_num(jnp.log2(earliest / shortest), posinf=0).min()
-        highest = jnp.log2(limits.max / 4) - jnp.log2(shortest)[None]
+        surely_short = jnp.nan_to_num(jnp.log2(earliest / shortest), posinf=0).min().clip(1) / 2
+        highest = (jnp.log2(limits.max / 8) - jnp.log2(shortest)[None]) / 2
 
         def moved(row: Array, matrix: Array) -> Array:
             return compose(row, matrix, multiply)
@@ -65,26 +66,30 @@ class _Search(DenseKernel):
             return jnp.where(target > 0.5, (1 - target) - beyond / total, within / total - target)
 
         def step(_: Array, matrix: Array) -> Array:
-            return toeplitz.square(matrix, multiply)
+            return toeplitz.square(toeplitz.square(matrix, multiply), multiply)
 
-        def go_on(level: Array, matrix: Array) -> Array:
-            def look() -> Array:
-                short = (slack(moved(origin, matrix)) >= 0) & (level < highest)
-                return (short & _still_counts(matrix, step(level, matrix))).any()
+        def is_short(matrix: Array) -> Array:
+            # The sums along the rows are those that `_grew` takes too.
+            tails = jnp.concatenate([_within(matrix), last_column(matrix)[-1:]], 2)
+            return slack((start.swapaxes(0, 1)[None] * tails).sum(1, keepdims=True)) >= 0
 
-            return lax.cond(level < surely_short, lambda: jnp.array(True), look)
+        def go_on(level: Array, matrix: Array, before: Array) -> Array:
+            short = is_short(matrix) & (level < highest) & _grew(before, matrix)
+            return (level < surely_short) | short.any()
 
-        # A problem that is past its quantile goes on with the others, but takes no such square.
-        levels, last, store = forward_pass(step, first, go_on)
-        never = slack(moved(origin, last)) >= 0
+        def turn(last: Array) -> tuple[tuple[Array, Array], Array]:
+            return (origin, 0 * target), is_short(last)
 
         def advance(_: Array, matrix: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            row, steps = state
-            further = moved(row, matrix)
-            short = slack(further) >= 0
-            return jnp.where(short, further, row), 2 * steps + short
+            row, steps = state[0], 4 * state[1]
+            for _ in range(3):
+                further = moved(row, matrix)
+                short = slack(further) >= 0
+                row, steps = jnp.where(short, further, row), steps + short
+            return row, steps
 
-        row, steps = reverse_pass(step, first, levels, store, advance, (origin, 0 * target))
+        # A problem that is past its quantile goes on with the others, but takes no such power.
+        (row, steps), never = forward_and_back(step, first, go_on, turn, advance, self.slots)
         rates = (shortest * counted.sum(1, keepdims=True)).swapaxes(0, 1)[None]
         early, late = (
             (ends[-1:, ..., :-1, :] * rates).sum(2, keepdims=True)
@@ -102,12 +107,12 @@ def _within(matrix: Array) -> Array:
     return row_sums(state_columns(matrix))
 
 
-def _still_counts(before: Array, after: Array) -> Array:
-    """Whether the count may still grow. Then some state's upper tail still rises or, where
-    that rounds to 1, its lower tail still falls."""
-    margin = 1 + 256 * np.finfo(before[0].dtype).eps
-    grows = last_column(after) > last_column(before) * margin
-    return (grows | (_within(after) * margin < _within(before))).any((0, 1), keepdims=True)
+def _grew(before: Array, after: Array) -> Array:
+    """Whether the count still grows. Then some state's upper tail rises or, where that rounds to
+    1, its lower tail falls."""
+    margin = 1 + 256 * np.finfo(before.dtype).eps
+    rises = last_column(after) > last_column(before) * margin
+    return (rises | (_within(after) * margin < _within(before))).any((0, 1), keepdims=True)
 
 
 def first_passage_quantiles(toeplitz: BlockToeplitz, inputs: Arrays, targets: Array) -> Array:

@@ -1,7 +1,8 @@
 """Scaling and squaring, exp(t·G) = exp(t·G / 2ˢ)^(2ˢ), as a kernel with its pullback.
 
 The first step is a Taylor series of the uniformized generator. The number of squarings s depends
-on the data, and differs across a batch. Level l holds the first step, squared l times.
+on the data, and differs across a batch. Each level squares the one before, once or twice. Twice
+halves the trips of the loops and the store, and spares a copy: no product can be done in place.
 
 References:
     C. Moler and C. Van Loan (2003). Nineteen dubious ways to compute the exponential of a matrix,
@@ -13,6 +14,7 @@ import dataclasses
 import enum
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import ClassVar, Generic, TypeVar
 
 import jax
@@ -29,15 +31,18 @@ from jaxrel._numerics.expm.toeplitz import (
     power_of_two,
 )
 from jaxrel._numerics.kernel import Arrays, InCore, Shapes
+from jaxrel._types import Tree
 
 Square = TypeVar("Square")
 """The pytree at one level. A store of squares is the same pytree, with a first axis of slots."""
 Carry = TypeVar("Carry")
 
 # The reverse pass stores a window of squares. Each further window repeats the forward pass.
-_MAX_SLOTS = 32
+_STORED_SQUARINGS = 28
 _MIN_SLOTS = 5
-_STORE_BYTES = 2**28
+_STORE_ENTRIES = 2**25  # for each problem
+# Besides the store, the matrices that are held at once for a value, and for a gradient.
+_HELD = 7, 16
 
 
 class Task(enum.IntEnum):
@@ -59,6 +64,7 @@ class DenseKernel:
     whole_row: bool = False
     times: int = 1
     task: ClassVar[Task | None] = None
+    stride: ClassVar[int] = 1  # squarings from one level to the next
 
     @property
     def _start(self) -> tuple[int, int]:
@@ -73,8 +79,16 @@ class DenseKernel:
     def outputs(self) -> int:
         return self.times * self.readout.size
 
-    def chunk_size(self, memory: int) -> int:
-        return max(1, self.toeplitz.matrices_in(memory) // self.times)
+    @property
+    def slots(self) -> int:
+        """How many levels the reverse pass stores."""
+        affordable = max(_MIN_SLOTS, _STORE_ENTRIES // self.toeplitz.size)
+        return min(_STORED_SQUARINGS // self.stride + 1, affordable)
+
+    def footprint(self, gradient: bool) -> tuple[int, int]:
+        toeplitz, stores = self.toeplitz, gradient or self.task is Task.SEARCH
+        rows = (self.times - 1) * toeplitz.terms * (toeplitz.states + 1)
+        return toeplitz.size + rows, _HELD[gradient] + stores * self.slots
 
     @property
     def in_core(self) -> InCore | None:
@@ -93,13 +107,13 @@ class ScalingAndSquaring(DenseKernel, abc.ABC, Generic[Square]):
     """
 
     def scaling(self, inputs: Arrays) -> tuple[Array, Arrays]:
-        """The squarings of each problem, and the `constants` that differentiation leaves alone.
+        """The levels of each problem, and the `constants` that differentiation leaves alone.
 
         Those start with the length of the first step and the uniformization rate, of t·G.
         """
         rate = self.toeplitz.uniformization_rate(self._over_time(inputs))
-        squarings = self.toeplitz.squarings(rate)
-        return squarings[None], (power_of_two(-squarings), rate)
+        levels = jnp.ceil(self.toeplitz.squarings(rate) / self.stride)
+        return levels[None], (power_of_two(-self.stride * levels), rate)
 
     def taylor_step(self, inputs: Arrays, constants: Arrays, product: Multiply) -> Array:
         """exp(t·G / 2ˢ)."""
@@ -140,72 +154,76 @@ class ScalingAndSquaring(DenseKernel, abc.ABC, Generic[Square]):
         first, pull_first = jax.vjp(
             lambda x: self.first_step(x, constants, multiply_reversibly), inputs
         )
-        step, levels = self._step(squarings, constants), squarings.max().astype(jnp.int32)
+        levels = squarings.max().astype(jnp.int32)
+
+        def turn(last: Square) -> tuple[Square, tuple[Array, Arrays]]:
+            value, pull_read = jax.vjp(self.read, last, inputs)
+            adjoint, through_read = pull_read(cotangent)
+            return adjoint, (value, through_read)
 
         def pull(level: Array, square: Square, adjoint: Square) -> Square:
             pulled = self.pull_square(level, square, constants, adjoint)
             return _unless_finished(level, squarings, pulled, adjoint)
 
-        _, last, store = forward_pass(step, first, lambda level, _: level < levels)
-        value, pull_read = jax.vjp(self.read, last, inputs)
-        adjoint, through_read = pull_read(cotangent)
-        (through_first,) = pull_first(reverse_pass(step, first, levels, store, pull, adjoint))
-        return value, jax.tree.map(jnp.add, through_read, through_first)
+        step = self._step(squarings, constants)
+        adjoint, (value, through_read) = forward_and_back(
+            step, first, lambda level, *_: level < levels, turn, pull, self.slots
+        )
+        return value, jax.tree.map(jnp.add, through_read, pull_first(adjoint)[0])
 
     def _step(self, squarings: Array, constants: Arrays) -> Callable[[Array, Square], Square]:
-        return lambda level, square: _unless_finished(
-            level, squarings, self.square(level, square, constants, multiply), square
-        )
+        def step(level: Array, square: Square) -> Square:
+            for _ in range(self.stride):
+                squared = self.square(level, square, constants, multiply)
+                square = _unless_finished(level, squarings, squared, square)
+            return square
+
+        return step
 
 
-def forward_pass(
+def forward_and_back(
     step: Callable[[Array, Square], Square],
     first: Square,
-    go_on: Callable[[Array, Square], Array],
-    store: Square | None = None,
-) -> tuple[Array, Square, Square]:
-    """Step while `go_on`. Returns the last level, its square, and a store of the latest ones."""
-    if store is None:
-        size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(first))
-        slots = min(_MAX_SLOTS, max(_MIN_SLOTS, _STORE_BYTES // size))
-        store = jax.tree.map(lambda leaf: jnp.zeros((slots, *leaf.shape), leaf.dtype), first)
-
-    def step_and_store(state: tuple[Array, Square, Square]) -> tuple[Array, Square, Square]:
-        level, square, store = state
-        square = step(level, square)
-        return level + 1, square, _put(store, level + 1, square)
-
-    state = (jnp.int32(0), first, _put(store, jnp.int32(0), first))
-    return lax.while_loop(lambda state: go_on(state[0], state[1]), step_and_store, state)
-
-
-def reverse_pass(
-    step: Callable[[Array, Square], Square],
-    first: Square,
-    levels: Array,
-    store: Square,
+    go_on: Callable[[Array, Square, Square], Array],
+    turn: Callable[[Square], tuple[Carry, Tree]],
     visit: Callable[[Array, Square, Carry], Carry],
-    carry: Carry,
-) -> Carry:
-    """Fold `visit` over the squares from level `levels` − 1 down to 0, after `forward_pass`."""
+    slots: int,
+) -> tuple[Carry, Tree]:
+    """Step while `go_on(level, square, the square before)`, then fold `visit` down the levels.
 
-    def through_window(state: tuple[Array, Square, Carry]) -> tuple[Array, Square, Carry]:
-        high, store, carry = state
+    `turn` makes of the last square the first carry, and something to return beside the last one.
+    The levels below it are visited in windows of fewer than `slots`, each after a forward pass.
+    """
+    unknown = jnp.iinfo(jnp.int32).max
 
-        def refill(_: Array, store: Square) -> Square:
-            return forward_pass(step, first, lambda level, _: level < high, store)[2]
+    def through_window(state: tuple[Array, Carry, Tree]) -> tuple[Array, Carry, Tree]:
+        def going(loop: tuple[Array, Square, Square]) -> Array:
+            level, square, store = loop
+            before = _get(store, jnp.maximum(level - 1, 0))
+            return (level < state[0]) & go_on(level, square, before)
 
-        # A loop of no turn or one: a conditional would copy the store.
-        store = lax.fori_loop(jnp.int32(0), (high < levels).astype(jnp.int32), refill, store)
-        low = jnp.maximum(high - (_slots(store) - 1), 0)
+        def step_and_store(loop: tuple[Array, Square, Square]) -> tuple[Array, Square, Square]:
+            level, square = loop[0] + 1, step(*loop[:2])
+            return level, square, _put(loop[2], level, square)
 
-        def visit_next(state: tuple[Array, Carry]) -> tuple[Array, Carry]:
-            level, carry = state
+        def visit_next(loop: tuple[Array, Carry]) -> tuple[Array, Carry]:
+            level, carry = loop
             return level - 1, visit(level, _get(store, level), carry)
 
-        return low, store, lax.while_loop(lambda s: s[0] >= low, visit_next, (high - 1, carry))[1]
+        zero, empty = jnp.int32(0), _empty(first, slots)
+        high, last, store = lax.while_loop(
+            going, step_and_store, (zero, first, _put(empty, zero, first))
+        )
+        carry, kept = jax.tree.map(partial(jnp.where, state[0] == unknown), turn(last), state[1:])
+        low = jnp.maximum(high - (slots - 1), 0)
+        return low, lax.while_loop(lambda s: s[0] >= low, visit_next, (high - 1, carry))[1], kept
 
-    return lax.while_loop(lambda s: s[0] > 0, through_window, (levels, store, carry))[2]
+    start = jnp.int32(unknown), *_empty(jax.eval_shape(turn, first))
+    return lax.while_loop(lambda state: state[0] > 0, through_window, start)[1:]
+
+
+def _empty(like: Tree, *leading: int) -> Tree:
+    return jax.tree.map(lambda leaf: lax.empty((*leading, *leaf.shape), leaf.dtype), like)
 
 
 def _unless_finished(level: Array, squarings: Array, new: Square, old: Square) -> Square:
@@ -213,12 +231,8 @@ def _unless_finished(level: Array, squarings: Array, new: Square, old: Square) -
     return jax.tree.map(lambda n, o: jnp.where(level < squarings, n, o), new, old)
 
 
-def _slots(store: object) -> int:
-    return len(jax.tree.leaves(store)[0])
-
-
 def _slot(level: Array, store: object) -> Array:
-    return level.astype(jnp.uint32) % _slots(store)
+    return level.astype(jnp.uint32) % len(jax.tree.leaves(store)[0])
 
 
 def _get(store: Square, level: Array) -> Square:

@@ -28,7 +28,7 @@ from jaxrel._numerics.kernel import Arrays, Shapes
 Multiply = Callable[[Array, Array], Array]
 
 DEGREE = 12
-_TAYLOR = np.array([1 / math.factorial(power) for power in range(DEGREE + 1)])
+_TAYLOR = [1 / math.factorial(power) for power in range(DEGREE + 1)]
 # Up to these sizes one fused loop over the batch beats a call to a matrix library.
 _MAX_FUSED_TERMS = 12
 MAX_FUSED_SIZE = 20
@@ -62,10 +62,11 @@ class BlockToeplitz:
         """Its description for the compiled core."""
         return self.states, self.terms, self.counts, self.degree
 
-    def matrices_in(self, memory: int) -> int:
-        """How many matrices can be multiplied side by side in `memory` bytes each."""
-        count = memory // (8 * self.terms * self.states * (self.states + 1))
-        return count if _is_small(self.terms, self.states + 1) else count // self.terms
+    @property
+    def size(self) -> int:
+        """The numbers that a matrix takes while it is multiplied."""
+        entries = self.terms * self.states * (self.states + 1)
+        return entries if _is_small(self.terms, self.states + 1) else entries * self.terms
 
     def _outflows(self, inputs: Arrays) -> Array:
         uncounted = inputs[0].sum(1, keepdims=True)
@@ -103,23 +104,21 @@ class BlockToeplitz:
         return _from_terms([first, *others], self.terms) * length[None]
 
     def first_step(self, inputs: Arrays, length: Array, rate: Array, product: Multiply) -> Array:
-        """exp(length · G), by Horner's rule in the square of the uniformized generator."""
-        jump = self.uniformized(inputs, length, rate)
-        corner = (rate * length)[None]
-        stay = jnp.exp(-corner)
-        square = compose(jump, jump, product, corner)
+        """exp(length · G), as a polynomial in the fourth power of the uniformized generator."""
+        corner, first = (rate * length)[None], self.uniformized(inputs, length, rate)
+        second = compose(first, first, product, corner)
+        third, fourth = (compose(power, second, product, corner**2) for power in (first, second))
         identity = np.zeros((self.terms, self.states, self.states + 1, 1), length.dtype)
         identity[0, :, :, 0] = np.eye(self.states, self.states + 1)
 
-        def line(weights: Array) -> Array:
-            return identity * (weights[0] * stay) + jump * (weights[1] * stay)
+        def cubic(degree: int) -> Array:
+            a, b, c, d = _TAYLOR[degree : degree + 4]
+            return a * jnp.asarray(identity) + b * first + c * second + d * third
 
-        def horner(total: Array, weights: Array) -> tuple[Array, None]:
-            return compose(total, square, product, corner**2) + line(weights), None
-
-        taylor = _TAYLOR.astype(length.dtype)
-        pairs = jnp.asarray(taylor[:-1].reshape(-1, 2)[::-1])
-        return lax.scan(horner, square * (taylor[-1] * stay) + line(pairs[0]), pairs[1:])[0]
+        total = lax.optimization_barrier(cubic(8) + _TAYLOR[12] * fourth)
+        for degree in (4, 0):
+            total = compose(total, fourth, product, corner**4) + cubic(degree)
+        return total * jnp.exp(-corner)
 
     def _mass(self, dtype: np.dtype) -> np.ndarray:
         """1 at the entries of a row that sum to 1."""
@@ -139,11 +138,13 @@ class BlockToeplitz:
         # Their error then adds up over the squarings; left alone, it would double at each.
         return compose(matrix, matrix, product) * (1 / self._totals(matrix))
 
-    def pull_square(self, matrix: Array, adjoint: Array) -> Array:
-        """The pullback of `square`, without computing the product again."""
-        left, right = _pull_product((state_columns(matrix), matrix), adjoint)
-        as_left = jnp.concatenate([left, last_column(adjoint)], 2)
-        return as_left + right - row_sums(as_left * matrix) * self._mass(matrix.dtype)
+    def pull_fourth_power(self, matrix: Array, adjoint: Array) -> Array:
+        """The pullback of two squarings, where the totals are 1 whatever the inputs."""
+        square = compose(matrix, matrix, multiply)
+        adjoint = _pull_square(square, adjoint)
+        # A constant along a row has no effect. Left in, it would grow, and cancel in the end.
+        adjoint -= row_sums(adjoint * square) * self._mass(matrix.dtype)
+        return _pull_square(matrix, adjoint)
 
     def start(self, distribution: Array) -> Array:
         """Rows that hold `distribution` and a count of 0."""
@@ -203,12 +204,18 @@ def _pull_product(factors: tuple[Array, Array], cotangent: Array) -> tuple[Array
 multiply_reversibly.defvjp(lambda a, b: (multiply(a, b), (a, b)), _pull_product)
 
 
-def _fused(left: Array, right: Array) -> Array:
-    def term(c: int) -> Array:
-        pairs = (left[a, :, :, None] * right[c - a, None] for a in range(1, c + 1))
-        return sum(pairs, left[0, :, :, None] * right[c, None]).sum(1)
+def _pull_square(matrix: Array, adjoint: Array) -> Array:
+    left, right = _pull_product((state_columns(matrix), matrix), adjoint)
+    return jnp.concatenate([left, last_column(adjoint)], 2) + right
 
-    return jnp.stack([term(c) for c in range(len(left))])
+
+def _fused(left: Array, right: Array) -> Array:
+    """As one sum, which XLA makes a single kernel of, with whatever is added to it."""
+    shifts = [
+        lax.pad(right, right.dtype.type(0), [(a, -a, 0), *[(0, 0, 0)] * 3])
+        for a in range(len(left))
+    ]
+    return (left[:, None, :, :, None] * jnp.stack(shifts)[:, :, None]).sum((0, 3))
 
 
 def tiled(left: Array, right: Array) -> Array:

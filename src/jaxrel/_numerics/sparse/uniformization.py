@@ -15,6 +15,7 @@ References:
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -24,12 +25,12 @@ from jax import Array, lax
 
 from jaxrel import _core
 from jaxrel._checks import nan_unless
-from jaxrel._numerics.arrays import arrays_for
+from jaxrel._numerics.arrays import arrays_for, batch_max, matmul
 from jaxrel._numerics.kernel import Arrays, InCore, Shapes, evaluate
 from jaxrel._numerics.sparse import checkpoints
 from jaxrel._numerics.sparse.checkpoints import Stack
 from jaxrel._numerics.sparse.pattern import Matrix, Pattern, take
-from jaxrel._types import PyTree
+from jaxrel._types import PyTree, Tree
 
 Jumps = TypeVar("Jumps", float, Array)
 
@@ -37,6 +38,7 @@ Jumps = TypeVar("Jumps", float, Array)
 _BLOCK = 32
 # Steps this many deviations before the Poisson mean weigh under exp(−_EARLY² / 2) in all.
 _EARLY = 14
+_HELD = 8  # arrays as long as the entries
 _TABLED = 16
 _STIRLING_SERIES = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 
@@ -93,7 +95,7 @@ class _Observer:
 
     def __call__(self, vector: Array, weights: Array) -> Array:
         if self.weights:
-            return _matmul(weights, vector)
+            return matmul(weights, vector)
         return jnp.pad(vector, (0, -len(vector) % self.group)).reshape(-1, self.group).sum(1)
 
     def spread(self, shares: Array, weights: Array) -> Array:
@@ -132,8 +134,11 @@ class _Uniformization:
     def outputs(self) -> int:
         return self.times * self.observer.size(self.pattern.size)
 
-    def chunk_size(self, memory: int) -> int:
-        return 1
+    def footprint(self, gradient: bool) -> tuple[int, int]:
+        size, entries = self.pattern.size, len(self.pattern.sources)
+        recorded = _BLOCK * (self.times + self.observer.size(size)) + self.outputs
+        stored = gradient * (checkpoints.SLOTS + _BLOCK) * size
+        return size + entries + recorded + stored // _HELD, _HELD
 
     @property
     def in_core(self) -> InCore:
@@ -142,28 +147,45 @@ class _Uniformization:
         return InCore(_core.UNIFORMIZATION, options, (self.pattern.sources, self.pattern.targets))
 
     def value(self, inputs: Arrays) -> Array:
-        return _Solver(self, inputs).forward(record=False).result.reshape(-1, 1)
+        return _side_by_side(
+            lambda x: _Solver(self, x).forward(record=False).result.ravel(), inputs
+        )
 
     def pullback(self, inputs: Arrays, cotangent: Array) -> tuple[Array, Arrays]:
-        solver = _Solver(self, inputs)
-        forward = solver.forward(record=True)
-        gradients = solver.backward(forward, cotangent.reshape(self.times, -1))
-        shaped = (g.reshape(x.shape) * solver.valid for g, x in zip(gradients, inputs, strict=True))
-        return forward.result.reshape(-1, 1), tuple(shaped)
+        def pull(inputs: Arrays, cotangent: Array) -> tuple[Array, Arrays]:
+            solver = _Solver(self, inputs)
+            forward = solver.forward(record=True)
+            pairs = zip(
+                solver.backward(forward, cotangent.reshape(self.times, -1)), inputs, strict=True
+            )
+            return forward.result.ravel(), tuple(
+                g.reshape(x.shape) * solver.valid for g, x in pairs
+            )
+
+        return _side_by_side(pull, inputs, cotangent)
+
+
+def _side_by_side(function: Callable[..., Tree], *arguments: PyTree) -> Tree:
+    """`vmap` along the last axis. For one problem, XLA's gathers are quicker without it."""
+    if jax.tree.leaves(arguments)[0].shape[-1] > 1:
+        return jax.vmap(function, -1, -1)(*arguments)
+    result = function(*jax.tree.map(lambda array: array[..., 0], arguments))
+    return jax.tree.map(lambda array: array[..., None], result)
 
 
 class _Solver:
-    """One problem, while it is being traced."""
+    """One problem, while it is being traced. Under `vmap`, all take the steps that any needs."""
 
     def __init__(self, kernel: _Uniformization, inputs: Arrays) -> None:
-        rates, start, self.weights, times = (array[:, :, 0] for array in inputs)
+        rates, start, self.weights, times = inputs
         self.kernel, self.start = kernel, start[0]
         outflows = kernel.pattern.row_sums(rates[0])
         largest = lax.stop_gradient(outflows.max())
         self.u = jnp.where(largest == 0, 1 / lax.stop_gradient(1 + times.max()), largest)
         self.jumps = self.u * times[0]
-        self.steps = expected_steps(lax.stop_gradient(self.jumps.max()))
-        self.feasible = self.steps <= kernel.max_steps
+        steps = expected_steps(lax.stop_gradient(self.jumps.max()))
+        self.feasible = steps <= kernel.max_steps
+        self.steps = batch_max(jnp.where(self.feasible, jnp.ceil(steps), 0).astype(jnp.int32))
         self.valid = jnp.where(self.feasible, 1, jnp.nan)
         self.moves, self.stays = rates[0] / self.u, (self.u - outflows) / self.u
         self.incoming = Matrix.of(kernel.pattern.incoming, self.moves, self.stays)
@@ -185,7 +207,7 @@ class _Solver:
         tail = poisson_probability(last, jumps) * (last + 1) / (last + 1 - jumps)
         bound = tail[:, None] * self._largest() * (last / self.u if self.kernel.integrate else 1)
         open_ = (bound > limits.eps * abs(result)) & (tail > limits.tiny)[:, None]
-        return (last > jumps.max()) & ~open_.any()
+        return ~batch_max(self.feasible & ((last <= jumps.max()) | open_.any()))
 
     def forward(self, record: bool) -> _Pass:
         """Leave the early steps unobserved. If a result turns out so small that they could
@@ -197,10 +219,11 @@ class _Solver:
         def attempt(state: tuple[Array, _Pass]) -> tuple[Array, _Pass]:
             unobserved, last = state
             last = self._run(unobserved, last.stack)
-            doubt = (abs(last.result) < negligible * self._largest()).any()
-            return jnp.where(doubt & (unobserved > 0), 0, -1).astype(jnp.int32), last
+            doubt = self.feasible & (abs(last.result) < negligible * self._largest()).any()
+            return jnp.where(batch_max(doubt) & (unobserved > 0), 0, -1).astype(jnp.int32), last
 
-        blocks = jnp.where(early > 0, early // _BLOCK, 0).astype(jnp.int32)
+        observed = jnp.where(self.feasible, self.steps - jnp.floor(early).clip(0), 0)
+        blocks = (self.steps - batch_max(observed.astype(jnp.int32))) // _BLOCK
         first = self._first(Stack.empty(self.start) if record else None)
         _, last = lax.while_loop(lambda state: state[0] >= 0, attempt, (blocks, first))
         return last._replace(result=last.result * self.valid)
@@ -209,11 +232,11 @@ class _Solver:
         kernel = self.kernel
         zeros = jnp.zeros((kernel.times, kernel.outputs // kernel.times), self.start.dtype)
         stack = stack and stack._replace(top=jnp.int32(-1))
-        return _Pass(jnp.int32(0), self.start, zeros[0], zeros, zeros, ~self.feasible, stack)
+        return _Pass(jnp.int32(0), self.start, zeros[0], zeros, zeros, self.steps == 0, stack)
 
     def _run(self, unobserved: Array, stack: Stack | None) -> _Pass:
         kernel, record = self.kernel, stack is not None
-        stride = jnp.ceil(self.steps / (_BLOCK * checkpoints.FIRST_PASS_SLOTS)).astype(jnp.int32)
+        stride = -(-self.steps // (_BLOCK * checkpoints.FIRST_PASS_SLOTS))
 
         def step(vector: Array, _: None) -> tuple[Array, Array]:
             return self.incoming.times(vector), kernel.observer(vector, self.weights)
@@ -234,9 +257,9 @@ class _Solver:
                 totals = jnp.cumsum(jnp.concatenate([elapsed[None], seen / self.u]), 0)
                 seen, elapsed = totals[:-1], totals[-1]
             counts, jumps = self._counts(block)[None], self.jumps[:, None]
-            result += _matmul(poisson_probability(counts, jumps), seen)
+            result += matmul(poisson_probability(counts, jumps), seen)
             if record:
-                slope += _matmul(_poisson_slope(counts, jumps), seen)
+                slope += matmul(_poisson_slope(counts, jumps), seen)
             done = self._is_done(counts[0, -1], result)
             return _Pass(block + 1, vector, elapsed, result, slope, done, stack)
 
@@ -264,13 +287,13 @@ class _Solver:
         def pull_block(block: Array, vector: Array, state: PyTree) -> PyTree:
             carry, by_weights, later, vectors = state
             weights = poisson_probability(self._counts(block)[:, None], self.jumps[None])
-            shares = _matmul(weights, cotangent)
+            shares = matmul(weights, cotangent)
             if kernel.integrate:
                 tails = lax.cumsum(jnp.concatenate([shares, later[None]]), 0, reverse=True)
                 shares, later = tails[1:] / self.u, tails[0]
             _, vectors = lax.fori_loop(1, _BLOCK, keep, (vector, vectors.at[0].set(vector)))
             if kernel.observer.weights:
-                by_weights += _matmul(shares.T, vectors)
+                by_weights += matmul(shares.T, vectors)
             carry, _ = lax.scan(step_back, carry, (vectors, shares), reverse=True)
             return carry, by_weights, later, vectors
 
@@ -285,10 +308,6 @@ class _Solver:
         by_rates = by_rates.at[rows.entries].set(fixed).at[rows.extra_entries].set(extra)
         by_times = (cotangent * forward.slope).sum(1) * self.u
         return by_rates[:-1] / self.u, by_start, by_weights, by_times
-
-
-def _matmul(left: Array, right: Array) -> Array:
-    return jnp.matmul(left, right, precision="highest")
 
 
 def observe(

@@ -1,0 +1,113 @@
+"""Lower a batched primitive: to the core or to pure JAX, and to each device for its own share."""
+
+import functools
+import hashlib
+from collections.abc import Callable, Hashable, Sequence
+
+import jax
+import numpy as np
+from jax import Array, ShapeDtypeStruct
+from jax.core import ShapedArray
+from jax.experimental.custom_partitioning import custom_partitioning
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+from jax.sharding import AbstractMesh, Mesh
+
+from jaxrel._core.library import imitates_accelerator, loaded
+from jaxrel._types import PyTree
+
+Layout = tuple[Sequence[Sequence[str]], Sequence[Sequence[str]]]
+"""Names for the axes of each operand and each result. Those of the batch start with "batch"."""
+
+
+def implement(
+    primitive: Primitive,
+    in_jax: Callable[..., PyTree],
+    in_core: Callable[..., PyTree],
+    layout: Callable[..., Layout],
+) -> None:
+    """Run `in_core` on a CPU, and otherwise `in_jax`, which is also told whether it is `on_cpu`.
+
+    Both see one device's share of the batch, as plain arrays that belong to no mesh. An exported
+    program must stand alone, so it gets pure JAX, and is left for XLA to partition.
+    """
+
+    @functools.lru_cache(maxsize=256)
+    def compiled(**options: Hashable) -> Callable[..., PyTree]:
+        return jax.jit(functools.partial(primitive.bind, **options))
+
+    def eagerly(*operands: Array, **options: Hashable) -> PyTree:
+        with jax.disable_jit(False):  # the primitive exists only in compiled form
+            return compiled(**options)(*operands)
+
+    def lower(
+        context: mlir.LoweringRuleContext, *operands: object, on_cpu: bool, **options: Hashable
+    ) -> PyTree:
+        exported = context.module_context.lowering_parameters.for_export
+        if on_cpu and not exported and loaded() is not None:
+            function = functools.partial(in_core, **options)
+        else:
+            on_cpu = on_cpu and not imitates_accelerator()
+            function = functools.partial(in_jax, on_cpu=on_cpu, **options)
+        types = _plain(context.avals_in)
+        context = context.replace(avals_in=types, avals_out=_plain(context.avals_out))
+        with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
+            if not exported and (shared := _with_devices(context)):
+                context, function = shared, _partitioned(function, types, layout(*types, **options))
+            return mlir.lower_fun(function, primitive.multiple_results)(context, *operands)
+
+    primitive.def_impl(eagerly)
+    for platform in (None, "cpu"):
+        rule = functools.partial(lower, on_cpu=platform == "cpu")
+        mlir.register_lowering(primitive, rule, platform=platform)
+
+
+def _plain(types: Sequence[PyTree]) -> list[ShapedArray]:
+    return [ShapedArray(each.shape, each.dtype, each.weak_type) for each in types]
+
+
+def _with_devices(context: mlir.LoweringRuleContext) -> mlir.LoweringRuleContext | None:
+    """The context that `custom_partitioning` needs, if XLA is to partition this program."""
+    module = context.module_context
+    axes = module.axis_context
+    if not isinstance(axes, mlir.ShardingContext) or axes.num_devices == 1:
+        return None
+    # Shardings refer to devices by position, so any of the right number will do.
+    devices = axes.device_assignment or tuple(jax.devices(module.platforms[0])[: axes.num_devices])
+    if len(devices) != axes.num_devices:
+        return None
+    axes = mlir.ShardingContext(axes.num_devices, devices, axes.abstract_mesh)
+    return context.replace(module_context=module.replace(axis_context=axes))
+
+
+def _partitioned(
+    function: Callable[..., PyTree], types: Sequence[ShapedArray], layout: Layout
+) -> Callable[..., PyTree]:
+    """`function`, run by each device on its share of the batch, however XLA splits that."""
+
+    @jax.jit
+    def local(_: Array, *operands: Array) -> PyTree:
+        return function(*operands)
+
+    def partition(
+        mesh: Mesh, operands: tuple[ShapeDtypeStruct, ...], results: PyTree
+    ) -> tuple[Mesh, Callable[..., PyTree], PyTree, PyTree]:
+        return mesh, local, *jax.tree.map(lambda array: array.sharding, (results, operands))
+
+    operands, results = [["digest"], *layout[0]], layout[1]
+    whole = {
+        axis for axes in (*operands, *results) for axis in axes if not axis.startswith("batch")
+    }
+    rule = " -> ".join(", ".join(map(" ".join, arrays)) for arrays in (operands, results))
+    split = custom_partitioning(local)
+    split.def_partition(
+        partition, sharding_rule=rule, need_replication_factors=_in_order(whole, rule)
+    )
+    # XLA sees `function` only after JAX has looked the program up in its persistent cache.
+    examples = (ShapeDtypeStruct(each.shape, each.dtype) for each in types)
+    text = jax.jit(function).lower(*examples).as_text()
+    return functools.partial(split, np.frombuffer(hashlib.sha256(text.encode()).digest(), np.int32))
+
+
+def _in_order(axes: set[str], rule: str) -> tuple[str, ...]:
+    return tuple(axis for axis in dict.fromkeys(rule.replace(",", "").split()) if axis in axes)
