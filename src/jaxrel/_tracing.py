@@ -14,7 +14,7 @@ from typing import TypeVar, cast
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 from jax.stages import Compiled, Traced
 from jax.tree_util import PyTreeDef
 
@@ -183,10 +183,15 @@ def describe(value: object) -> Hashable:
     parts: list[Hashable] = [refer(trace.constvars), refer(trace.invars)]
     parts += [digest(constant) for constant in getattr(value, "consts", ())]
     for step in trace.eqns:
-        names = ["call_jaxpr"] if step.primitive.name in _CUSTOM_CALLS else sorted(step.params)
-        settings = describe([(name, step.params[name]) for name in names])
+        settings = describe(settings_of(step))
         parts.append((step.primitive, settings, refer(step.invars), refer(step.outvars)))
     return (*parts, refer(trace.outvars))
+
+
+def settings_of(step: JaxprEqn) -> list[tuple[str, object]]:
+    """The parameters of an operation that decide its value, by name."""
+    names = ["call_jaxpr"] if step.primitive.name in _CUSTOM_CALLS else sorted(step.params)
+    return [(name, step.params[name]) for name in names]
 
 
 def digest(constant: object) -> str:

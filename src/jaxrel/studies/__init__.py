@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from jaxrel._imports import on_first_use
 from jaxrel.studies._inverse import solve_for
 from jaxrel.studies._sensitivity import Sensitivity, sensitivity
-from jaxrel.studies._sweep import InvalidPointWarning, Sweep, sweep
+from jaxrel.studies._sweep import InvalidPointWarning, Sweep, open_sweep, sweep
 
 __all__ = [
     "Allocation",
@@ -25,6 +25,7 @@ __all__ = [
     "frontier",
     "logarithmic_cost",
     "mettas_cost",
+    "open_sweep",
     "power_cost",
     "propagate",
     "sensitivity",

@@ -1,7 +1,6 @@
 """A user's function under JAX's transforms: differentiated, traced and compiled."""
 
 import functools
-import hashlib
 import math
 import time
 from collections.abc import Callable, Hashable, Sequence
@@ -12,7 +11,7 @@ import numpy as np
 from jax import Array, Device, ShapeDtypeStruct
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxpr_as_fun
 
-from jaxrel._tracing import FULL, Trace, compiler_for, describe, digest, jaxpr_of, nested
+from jaxrel._tracing import FULL, Trace, compiler_for, describe, digest, nested
 from jaxrel._types import AnyArray
 
 ArrayFunction = Callable[..., Sequence[AnyArray]]
@@ -132,19 +131,6 @@ class Program(Trace):
         made = [v.aval for trace in nested(self.jaxpr) for e in trace.eqns for v in e.outvars]
         arrays = [a for a in (*made, *self.inputs, *self.outputs) if hasattr(a, "shape")]
         return 8 * max(1, *(math.prod(array.shape) for array in arrays))
-
-    def inventory(self) -> str:
-        """A digest of the operations and constants, in no order.
-
-        It is the same in every process, but another release of JAX or jaxrel may change it.
-        """
-        items = []
-        for trace in nested(self.jaxpr):
-            items += [digest(constant) for constant in getattr(trace, "consts", ())]
-            atoms = [*jaxpr_of(trace).outvars, *(v for step in trace.eqns for v in step.invars)]
-            items += [digest(atom.val) for atom in atoms if isinstance(atom, Literal)]
-            items += [step.primitive.name for step in trace.eqns]
-        return hashlib.sha256(" ".join(sorted(items)).encode()).hexdigest()
 
 
 def _with_numbers_as_inputs(trace: ClosedJaxpr) -> tuple[ClosedJaxpr, list[AnyArray]]:

@@ -1,153 +1,202 @@
-"""A folder that holds the finished chunks of a sweep. docs/sweeps.md specifies the format."""
+"""Decide whether a folder holds this sweep, and keep the sweep's results in it."""
 
-import functools
-import hashlib
-import json
+import contextlib
 import os
-import struct
-import sys
 import threading
-import uuid
-import zlib
-from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import BinaryIO
+from collections.abc import Sequence
+from typing import cast
 
-import jax
 import numpy as np
 
-from jaxrel._core import backend
+from jaxrel._precision import warn
+from jaxrel.studies._sweep import fingerprint, rounding
+from jaxrel.studies._sweep.folder import (
+    FORMAT,
+    VERSION,
+    Folder,
+    Function,
+    Grid,
+    Manifest,
+    columns_of,
+    digest_of,
+)
+from jaxrel.studies._sweep.job import Job
+from jaxrel.studies._sweep.outline import outline_of
+from jaxrel.studies._sweep.rounding import Difference, difference, is_reordering, largest_change
 from jaxrel.studies._workers import Span
 
-_FORMAT, _VERSION = "jaxrel sweep", 1
-
-_SOURCE_SUFFIXES = (".py", ".h", ".cc")
-_HEADER = struct.Struct("<QQ")
-_CHECKSUM = struct.Struct("<I")
+_OTHER_FUNCTION = "is from a different function, or different constants in it"
 
 
 class Checkpoint:
-    """Each run appends to a file of its own, so a kill can tear only the record in hand."""
+    """A job's claim on a folder. A check refuses the folder, passes, or leaves a doubt."""
 
-    def __init__(self, folder: str | os.PathLike[str], results: Sequence[np.ndarray]) -> None:
-        self._folder = Path(folder).expanduser()
-        self._results = results
+    def __init__(self, path: str | os.PathLike[str], job: Job) -> None:
+        self.folder, self._job = Folder(path), job
+        self._trace = fingerprint.Fingerprint(job.program.jaxpr)
+        self._function: Function = {
+            "software": fingerprint.software(),
+            "machine": rounding.machine(),
+            "structure": self._trace.structure,
+            "constants": digest_of(self._trace.constants),
+        }
+        self._doubts: list[str] = []
+        self._shared: list[Sequence[np.ndarray]] = []
+        self._is_recorded = False
         self._lock = threading.Lock()
-        self._log: BinaryIO | None = None
 
-    def claim(self, grid: object, arrays: object, inventory: str) -> None:
-        """Start the folder, or refuse it if its manifest describes another sweep."""
-        function = {"software": _software(), "inventory": inventory}
-        manifest = {"grid": grid, "arrays": arrays, "function": function}
-        path = self._folder / "sweep.json"
-        if not path.exists():
-            if self._logs():
-                raise self.refusal("has results but no sweep.json")
-            self._folder.mkdir(parents=True, exist_ok=True)
-            text = json.dumps({"format": _FORMAT, "version": _VERSION, **manifest}, indent=2)
-            _write_atomically(path, text + "\n")
-        stored = self._read_manifest(path)
-        if stored["grid"] != grid:
-            raise self.refusal("is from a different grid")
-        if stored["arrays"] != arrays:
-            raise self.refusal("holds different measures or gradients, or another precision")
-        # Other releases trace the same function differently; the caller compares values too.
-        theirs = stored.get("function") or {}
-        if theirs.get("software") == function["software"] and theirs != function:
-            raise self.refusal("is from a different function, or different constants in it")
+    def claim(self) -> list[Span]:
+        """Start the folder or check it, fill in the stored results, and return their spans."""
+        job, folder = self._job, self.folder
+        found = folder.manifest()
+        stored = found or folder.start(
+            self._manifest(), [job.points.columns, self._trace.constants]
+        )
+        is_old, first = stored["version"] == 1, stored.get("function")
+        columns = self._check_digest(stored["grid"]) if is_old else self._check_grid(stored["grid"])
+        if stored["arrays"] != job.describe_arrays():
+            raise folder.refusal("holds different measures or gradients, or another precision")
+        if is_old:
+            self._doubts.append("format 1 does not store the function's constants")
+        elif not found and first and first["structure"] != self._trace.structure:
+            # It has no results yet that could settle a doubt.
+            raise folder.refusal("has just been started by a job with a different function")
+        elif self._check_function(first, "sweep.json"):
+            # Only with the same constants: the function may look a point up in a copy of its axis.
+            job.points.columns = columns
+        for file, function in folder.later_functions().items():
+            self._check_function(function, file)
+        if self._trace.calls_back and found:
+            self._doubts.append("the function calls back into Python, where constants are hidden")
+        return folder.load(job.results)
 
-    def load(self) -> list[Span]:
-        """Fill in the stored results, and return the spans that they cover, in order."""
-        merged: list[Span] = []
-        for first, stop in sorted(span for path in self._logs() for span in self._load(path)):
-            if merged and first <= merged[-1][1]:
-                merged[-1] = (merged[-1][0], max(stop, merged[-1][1]))
-            else:
-                merged.append((first, stop))
-        return merged
+    def accept(self) -> None:
+        """Once nothing has refused the folder, tell of the doubts, and mend its damaged data."""
+        if self._doubts:
+            warn(
+                f"{self.folder} is resumed without a full check: "
+                f"{'; '.join(dict.fromkeys(self._doubts))}. Only a sample of its results was "
+                "computed again. If you have changed the sweep, choose another folder."
+            )
+        for arrays in self._shared:
+            with contextlib.suppress(OSError):  # a finished folder may be read-only
+                self.folder.put(arrays)
 
     def save(self, first: int, stop: int) -> None:
-        pieces = [r[first:stop].astype(_stored(r), copy=False).tobytes() for r in self._results]
-        record = b"".join([_HEADER.pack(first, stop - first), *pieces])
-        record += _CHECKSUM.pack(zlib.crc32(record))
         with self._lock:
-            if self._log is None:
-                self._log = (self._folder / f"{uuid.uuid4().hex}.chunks").open("xb")
-            self._log.write(record)
-            self._log.flush()
+            # Later runs must answer to this function too, since it may not be the first one.
+            if self._doubts and not self._is_recorded:
+                self.folder.put(self._trace.constants)
+                self.folder.add_function(self._function)
+                self._is_recorded = True
+        self.folder.save(self._job.results, first, stop)
 
     def close(self) -> None:
-        if self._log is not None:
-            with self._log as log:
-                os.fsync(log.fileno())
+        self.folder.close()
 
-    def refusal(self, fault: str) -> ValueError:
-        return ValueError(
-            f"The checkpoint in {str(self._folder)!r} {fault}. It has been left as it was: "
-            "choose another folder, or delete this one to start again."
+    def _manifest(self) -> Manifest:
+        job, points = self._job, self._job.points
+        values, gradients = job.arrange([np.array(i) for i in range(len(job.results))])
+        return {
+            "format": FORMAT,
+            "version": VERSION,
+            "grid": {
+                "names": points.names,
+                "shape": list(points.shape),
+                "crossed": points.crossed,
+                "columns": columns_of(points.columns),
+                "sha256": digest_of(points.columns),
+                "machine": rounding.machine(),
+            },
+            "arrays": job.describe_arrays(),
+            "values": outline_of(values),
+            "gradients": outline_of(gradients),
+            "function": self._function,
+        }
+
+    def _check_digest(self, grid: Grid) -> list[np.ndarray]:
+        if dict(grid) != self._job.describe_grid():
+            raise self.folder.refusal(
+                "is from a different grid (in format 1, even another CPU's rounding counts)"
+            )
+        return self._job.points.columns
+
+    def _check_grid(self, grid: Grid) -> list[np.ndarray]:
+        """The job's columns, but the stored ones where they are rounded otherwise."""
+        points, refusal = self._job.points, self.folder.refusal
+        shapes = [tuple(column["shape"]) for column in grid["columns"]]
+        theirs = grid["crossed"], grid["names"], shapes
+        if theirs != (points.crossed, points.names, [column.shape for column in points.columns]):
+            axes = ", ".join(f"{n}: {s[0]}" for n, s in zip(grid["names"], shapes, strict=True))
+            kind = "axes" if grid["crossed"] else "columns"
+            raise refusal(f"is from a different grid, with the {kind} {axes}")
+        own = columns_of(points.columns), digest_of(points.columns)
+        if own == (grid["columns"], grid["sha256"]):
+            self._shared.append(points.columns)
+            return points.columns
+        stored = self.folder.get(grid["sha256"], grid["columns"])
+        if stored is None:
+            raise refusal(
+                "is from a different grid, or another rounding of it whose file is damaged"
+            )
+        columns = []
+        for name, old, new in zip(points.names, stored, points.columns, strict=True):
+            found = difference(old, new, complements=not (np.maximum(old, new) > 1).any())
+            doubtful = found is Difference.DOUBTFUL
+            if found is Difference.CHANGE or (doubtful and grid["machine"] == rounding.machine()):
+                raise refusal(f"is from a different grid: in {name!r}, {largest_change(old, new)}")
+            if doubtful:
+                change = largest_change(old, new)
+                self._doubts.append(f"in {name!r}, {change}, which was taken for rounding")
+            columns.append(old if found else new)
+        return columns
+
+    def _check_function(self, record: object, file: str) -> bool:
+        """Whether it is this function, to the last bit."""
+        own = self._function
+        if not isinstance(record, dict) or not all(isinstance(record.get(k), str) for k in own):
+            self._doubts.append(f"{file} does not describe the function")
+            return False
+        theirs = cast(Function, record)
+        undo = 'set "function" to null in' if file == "sweep.json" else "delete"
+        remedy = (
+            "Choose another folder, or delete this one to start again. "
+            f"If you know that the results are the same, {undo} {file}."
         )
+        if theirs["structure"] != own["structure"]:
+            if theirs["software"] == own["software"]:
+                raise self.folder.refusal(_OTHER_FUNCTION, remedy)
+            self._doubts.append(
+                "the function's operations and constants cannot be compared, since it is traced "
+                f"otherwise than under {theirs['software']}"
+            )
+        elif theirs["constants"] == own["constants"]:
+            self._is_recorded = True
+            self._shared.append(self._trace.constants)
+            return True
+        elif change := self._changed_constant(theirs):
+            raise self.folder.refusal(f"{_OTHER_FUNCTION}: {change}", remedy)
+        return False
 
-    def _logs(self) -> list[Path]:
-        return sorted(self._folder.glob("*.chunks"))
-
-    def _read_manifest(self, path: Path) -> dict:
-        try:
-            stored = json.loads(path.read_bytes())
-        except ValueError:
-            stored = None
-        if not isinstance(stored, dict) or stored.get("format") != _FORMAT:
-            raise self.refusal("has a sweep.json that is damaged, or is not jaxrel's")
-        if stored.get("version") != _VERSION:
-            raise self.refusal(f"has format version {stored.get('version')}: upgrade jaxrel")
-        if not {"grid", "arrays"} <= stored.keys():
-            raise self.refusal("has a sweep.json that is damaged")
-        return stored
-
-    def _load(self, path: Path) -> Iterator[Span]:
-        """Read records up to the first that is torn or damaged."""
-        point_bytes = sum(result[:1].nbytes for result in self._results)
-        with path.open("rb") as log:
-            while len(header := log.read(_HEADER.size)) == _HEADER.size:
-                first, count = _HEADER.unpack(header)
-                if not 0 < count <= len(self._results[0]) - first:
-                    return
-                body = log.read(count * point_bytes)
-                checksum = _CHECKSUM.pack(zlib.crc32(body, zlib.crc32(header)))
-                if log.read(_CHECKSUM.size) != checksum:
-                    return
-                offset = 0
-                for result in self._results:
-                    rows = result[first : first + count]
-                    values = np.frombuffer(body, _stored(result), rows.size, offset)
-                    rows[...] = values.reshape(rows.shape)
-                    offset += rows.nbytes
-                yield first, first + count
-
-
-def _stored(array: np.ndarray) -> np.dtype:
-    return array.dtype.newbyteorder("<")
-
-
-def _write_atomically(path: Path, text: str) -> None:
-    draft = path.with_suffix(f".{uuid.uuid4().hex}.tmp")
-    with draft.open("w", encoding="utf-8") as file:
-        file.write(text)
-        file.flush()
-        os.fsync(file.fileno())
-    draft.replace(path)
-
-
-@functools.cache
-def _software() -> str:
-    """Names the code that turns a function into a trace, down to unreleased changes.
-
-    Any module of the package may shape a trace, and so may the C++ of the core.
-    """
-    root, source = Path(sys.modules["jaxrel"].__path__[0]), hashlib.sha256()
-    for path in sorted(root.rglob("*")):
-        if path.suffix in _SOURCE_SUFFIXES and path.is_file():
-            source.update(f"{path.relative_to(root).as_posix()}\0".encode() + path.read_bytes())
-    return (
-        f"jax {jax.__version__} on {jax.default_backend()}, numpy {np.__version__}, "
-        f"jaxrel source {source.hexdigest()[:16]} on {backend()}"
-    )
+    def _changed_constant(self, theirs: Function) -> str:
+        """What has changed, in words; empty if rounding explains it all."""
+        constants = self._trace.constants
+        stored = self.folder.get(theirs["constants"], columns_of(constants))
+        if stored is None:
+            return "they differ, and the file that would show by how much is damaged"
+        same_machine = theirs["machine"] == self._function["machine"]
+        same_setting = same_machine and theirs["software"] == self._function["software"]
+        moved = []
+        for old, new in zip(stored, constants, strict=True):
+            if not (found := difference(old, new, complements=True)):
+                continue
+            moved.append((old.ravel(), new.ravel()))
+            doubtful, change = found is Difference.DOUBTFUL, largest_change(old, new)
+            # Even on one machine, the last bits of an array may depend on the number of threads.
+            if found is Difference.CHANGE or (same_setting and (doubtful or old.size == 1)):
+                return change
+            if (doubtful or same_machine) and len(self._doubts) < 3:
+                self._doubts.append(f"the constant {change}, which was taken for rounding")
+        if moved and is_reordering(*map(np.concatenate, zip(*moved, strict=True))):
+            return largest_change(*moved[0])
+        return ""

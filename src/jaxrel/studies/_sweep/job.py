@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._precision import real_dtype
-from jaxrel._types import AnyArray, Measure, Parameters
+from jaxrel._types import AnyArray, Measure, Parameters, PyTree
 from jaxrel.studies._layout import Layout, join, measures_of, split
 from jaxrel.studies._program import Executable, Program, value_and_jacobian
 from jaxrel.studies._sweep.points import UNDER_TRANSFORM, Points
@@ -44,6 +44,17 @@ class Job:
         """The results at up to `size` points."""
         inputs = [np.asarray(c, x.dtype) for c, x in zip(columns, self.program.inputs, strict=True)]
         return evaluate_chunk(executable, size, inputs)
+
+    def arrange(self, arrays: Sequence[np.ndarray]) -> tuple[PyTree, PyTree]:
+        """An array for each of `results`, as the pytrees of the values and of the gradients."""
+        count = len(self.measures.names)
+        values, derivatives = self.measures.build(arrays[:count]), iter(arrays[count:])
+        if not self.wrt:
+            return values, None
+        return values, self.measures.build(
+            self.points.like_params({column: next(derivatives) for column in self.wrt})
+            for _ in range(count)
+        )
 
     def describe_grid(self) -> dict[str, object]:
         points = self.points

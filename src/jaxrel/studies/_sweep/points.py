@@ -102,7 +102,7 @@ class Points:
         return values
 
     def digest(self) -> str:
-        """SHA-256 of the names and values. Checkpoints store it, so it must never change."""
+        """SHA-256 of the names and values. Format 1 stores it, so it must never change."""
         shapes = [column.shape for column in self.columns]
         digest = hashlib.sha256(json.dumps([self.crossed, self.names, shapes]).encode())
         for column in self.columns:

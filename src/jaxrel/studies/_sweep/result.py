@@ -10,7 +10,7 @@ from jaxrel._display import Table
 from jaxrel._imports import optional
 from jaxrel._types import PyTree
 from jaxrel.studies._layout import entry_names
-from jaxrel.studies._sweep.job import Job
+from jaxrel.studies._sweep.job import Job, Role
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -35,7 +35,7 @@ class InvalidPointWarning(RuntimeWarning):
 
 
 class Sweep:
-    """What `sweep` returns. All arrays are NumPy's, on the host.
+    """What `sweep` and `open_sweep` return. All arrays are NumPy's, on the host.
 
     Attributes:
         values: What the function returns, with `shape` in front of each measure's own axes.
@@ -57,22 +57,32 @@ class Sweep:
         [10. 20. 30.]
     """
 
-    def __init__(self, job: Job) -> None:
-        points, count = job.points, len(job.measures.names)
-        arrays = [result.reshape(points.shape + result.shape[1:]) for result in job.results]
-        derivatives = iter(arrays[count:])
-        self.shape: tuple[int, ...] = points.shape
-        self.coords: dict[str, np.ndarray] = dict(zip(points.names, points.columns, strict=True))
-        self.values: PyTree = job.measures.build(arrays[:count])
-        self.gradients: PyTree = None
-        if job.wrt:
-            self.gradients = job.measures.build(
-                points.like_params({column: next(derivatives) for column in job.wrt})
-                for _ in range(count)
-            )
-        self._crossed = points.crossed
-        self._measures = job.results[:count]
-        self._arrays = list(zip(job.describe_arrays(), arrays, strict=True))
+    # None if every point is finished, as in the pickles of earlier releases.
+    _finished: np.ndarray | None = None
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        coords: dict[str, np.ndarray],
+        crossed: bool,
+        roles: Sequence[Role],
+        arrays: Sequence[np.ndarray],
+        trees: tuple[PyTree, PyTree],
+        finished: np.ndarray | None = None,
+    ) -> None:
+        self.shape: tuple[int, ...] = shape
+        self.coords: dict[str, np.ndarray] = coords
+        self.values: PyTree = trees[0]
+        self.gradients: PyTree = trees[1]
+        self._crossed = crossed
+        self._arrays = list(zip(roles, arrays, strict=True))
+        self._measures = [
+            array.reshape(math.prod(shape), *role["shape"])
+            for role, array in self._arrays
+            if role["by"] is None
+        ]
+        if finished is not None and not finished.all():
+            self._finished = finished
 
     @property
     def value(self) -> PyTree:
@@ -85,16 +95,22 @@ class Sweep:
         return self.gradients
 
     @property
+    def finished(self) -> np.ndarray:
+        """A mask, of shape `shape`, of the points with results; `open_sweep` may lack some."""
+        return np.ones(self.shape, bool) if self._finished is None else self._finished.copy()
+
+    @property
     def invalid(self) -> np.ndarray:
-        """A mask, of shape `shape`, of the points where some measure is NaN."""
-        return _has_nan(self._measures).reshape(self.shape)
+        """A mask, of shape `shape`, of the finished points where some measure is NaN."""
+        return _has_nan(self._measures).reshape(self.shape) & self.finished
 
     def to_xarray(self) -> "Dataset":
         """The results with labelled axes. It needs the extra "tables".
 
         Returns:
             A variable for each measure, and "d(measure)/d(name)" for each derivative. A lone
-            measure is called "value". Sampled points lie along the dimension "point".
+            measure is called "value". Sampled points lie along the dimension "point". If some
+            points are unfinished, the variable "finished" marks the others.
 
         Examples:
             >>> import jax; jax.config.update("jax_enable_x64", True)
@@ -110,11 +126,13 @@ class Sweep:
         def own_axes(name: str, count: int) -> list[str]:
             return [f"{name}_dim_{axis}" for axis in range(count)]
 
-        variables = {}
+        variables = {name: (lead, mask) for name, mask in self._marks().items()}
+        ranks = {
+            role["measure"]: len(role["shape"]) for role, _ in self._arrays if role["by"] is None
+        }
         for name, (role, array) in zip(self._names(), self._arrays, strict=True):
-            wrt = role["by"]
-            by = [] if wrt is None else own_axes(wrt, self.coords[wrt].ndim - 1)
-            own = own_axes(role["measure"], len(role["shape"]) - len(by))
+            own = own_axes(role["measure"], ranks[role["measure"]])
+            by = own_axes(role["by"] or "", len(role["shape"]) - len(own))
             variables[name] = (lead + own + by, array)
         coords = {
             name: [name] if self._crossed else lead + own_axes(name, column.ndim - 1)
@@ -127,7 +145,8 @@ class Sweep:
 
         Returns:
             A row for each point, indexed by the parameters. Columns are named as in `to_xarray`;
-            an array gives one for each entry, as in "value[2]".
+            an array gives one for each entry, as in "value[2]". If some points are unfinished, the
+            column "finished" marks the others.
 
         Examples:
             >>> import jax; jax.config.update("jax_enable_x64", True)
@@ -144,13 +163,17 @@ class Sweep:
             levels = self._columns(list(self.coords), list(self.coords.values()))
             index = pandas.MultiIndex.from_arrays(list(levels.values()), names=list(levels))
         columns = self._columns(self._names(), [array for _, array in self._arrays])
+        columns |= {name: mask.ravel() for name, mask in self._marks().items()}
         return pandas.DataFrame(columns, index.get_level_values(0) if index.nlevels == 1 else index)
 
     def __repr__(self) -> str:
         axes = " × ".join(f"{name}: {len(values)}" for name, values in self.coords.items())
         where = axes if self._crossed else f"{self.shape[0]} points of {', '.join(self.coords)}"
         names = ", ".join(self._names()[: len(self._measures)])
-        return f"Sweep({where}; {names}{'' if self.gradients is None else '; with gradients'})"
+        notes = "" if self.gradients is None else "; with gradients"
+        if self._finished is not None:
+            notes += f"; only {self._finished.sum():,} of {self._finished.size:,} points finished"
+        return f"Sweep({where}; {names}{notes})"
 
     def _repr_html_(self) -> str:
         """The first few points."""
@@ -179,11 +202,27 @@ class Sweep:
             names.append(name if role["by"] is None else f"d({name})/d({role['by']})")
         return names
 
+    def _marks(self) -> dict[str, np.ndarray]:
+        """The mask of a partial sweep, under a name that nothing else has."""
+        name = "finished"
+        while name in (*self.coords, *self._names()):
+            name += "_"
+        return {} if self._finished is None else {name: self.finished}
+
     def _columns(self, names: list[str], arrays: list[np.ndarray]) -> dict[str, np.ndarray]:
         labels = entry_names(names, [array.shape[len(self.shape) :] for array in arrays])
         count = math.prod(self.shape)
         columns = [column for array in arrays for column in array.reshape(count, -1).T]
         return dict(zip(labels, columns, strict=True))
+
+
+def result_of(job: Job) -> Sweep:
+    """The results of a job that has run."""
+    points = job.points
+    arrays = [result.reshape(points.shape + result.shape[1:]) for result in job.results]
+    coords = dict(zip(points.names, points.columns, strict=True))
+    roles = job.describe_arrays()
+    return Sweep(points.shape, coords, points.crossed, roles, arrays, job.arrange(arrays))
 
 
 def describe_invalid(job: Job) -> str:

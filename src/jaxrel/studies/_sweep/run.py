@@ -20,9 +20,11 @@ from jaxrel._types import Measure, Parameters, PyTree
 from jaxrel.studies import _workers
 from jaxrel.studies._program import Executable, require_function
 from jaxrel.studies._sweep.checkpoint import Checkpoint
+from jaxrel.studies._sweep.fingerprint import Fingerprint
+from jaxrel.studies._sweep.folder import digest_of
 from jaxrel.studies._sweep.job import Job
 from jaxrel.studies._sweep.points import Points, points_of
-from jaxrel.studies._sweep.result import InvalidPointWarning, Sweep, describe_invalid
+from jaxrel.studies._sweep.result import InvalidPointWarning, Sweep, describe_invalid, result_of
 from jaxrel.studies._workers import Span
 
 _ROUND_BYTES = 2**26
@@ -53,7 +55,8 @@ def sweep(
         points: Instead of a grid, a pytree of columns with one row for each point, a list of
             points, or a DataFrame. The results have one axis.
         gradient: True for the derivatives by every swept parameter, or the names of some.
-        checkpoint: A folder that keeps each finished chunk. Repeat the call to resume.
+        checkpoint: A folder that keeps each finished chunk. Repeat the call to resume, or
+            read it with `studies.open_sweep`. A check of it that has to be skipped gives a warning.
         progress: Whether to show a bar. By default, long work shows one in a terminal or notebook.
         devices: The local devices to use; by default all of them. After
             `jax.distributed.initialize`, every process makes the same call and gets all results.
@@ -87,8 +90,14 @@ def sweep(
     job = Job(f, sample, _differentiated(sample, gradient))
     workers = _workers.assign_workers(local)
     if jax.process_count() > 1:
+        trace = Fingerprint(job.program.jaxpr)
         _require_same(
-            (job.describe_grid(), job.describe_arrays(), job.program.inventory()),
+            (
+                job.describe_grid(),
+                job.describe_arrays(),
+                trace.structure,
+                digest_of(trace.constants),
+            ),
             "The processes were given different grids or functions. Each must make the same "
             "call to sweep: seed any random sample alike.",
         )
@@ -96,13 +105,13 @@ def sweep(
     asked = chunk_size and min(int(chunk_size), sample.count)
     size = _least_of_processes(asked or _workers.chunk_size(own_points, job.program, workers))
     workers = workers[: -(-sample.count // size)]
-    folder = None if checkpoint is None else Checkpoint(checkpoint, job.results)
+    folder = None if checkpoint is None else Checkpoint(checkpoint, job)
     with contextlib.nullcontext() if folder is None else contextlib.closing(folder):
         done = [] if folder is None else _resume(job, folder, workers[0], size)
         _compute(job, done, folder, workers, size, progress)
     if complaint := describe_invalid(job):
         warnings.warn(complaint, InvalidPointWarning, stacklevel=2)
-    return Sweep(job)
+    return result_of(job)
 
 
 def _differentiated(points: Points, gradient: bool | str | Sequence[Hashable]) -> list[int]:
@@ -112,15 +121,17 @@ def _differentiated(points: Points, gradient: bool | str | Sequence[Hashable]) -
     return sorted({column for name in names for column in points.select(name, "gradient")})
 
 
-def _resume(job: Job, folder: Checkpoint, device: Device, size: int) -> list[Span]:
-    folder.claim(job.describe_grid(), job.describe_arrays(), job.program.inventory())
-    done = folder.load()
+def _resume(job: Job, checkpoint: Checkpoint, device: Device, size: int) -> list[Span]:
+    done = checkpoint.claim()
     if jax.process_count() > 1:
         _require_same(
             done, "The processes see different checkpoints: use one folder that all hosts share."
         )
     if done and not job.reproduces(done, job.program.compile(device, size), size):
-        raise folder.refusal("is from a different function: its values are not this one's")
+        raise checkpoint.folder.refusal(
+            "is from a different function: its values are not this one's"
+        )
+    checkpoint.accept()
     return done
 
 
