@@ -98,6 +98,7 @@ for name in sys.stdin.read().splitlines():
     assert done.stdout.splitlines() == names and not done.returncode, done.stderr
 
 
+@pytest.mark.filterwarnings("ignore:.*format 1 does not store the function's constants")
 @pytest.mark.parametrize("release", RELEASES)
 def test_an_unfinished_checkpoint_resumes(release, tmp_path):
     record = RECORDS[release]["checkpoint"]

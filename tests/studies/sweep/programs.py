@@ -50,10 +50,11 @@ def killed(folder, chunks):
         started.append(points)
 
     watch_chunks(count)
-    run(checkpoint=folder)
+    run(checkpoint=folder, devices=jax.local_devices()[:1])
 
 
-def four_devices(path):
+def four_devices_then_killed(folder, chunks):
+    """Two programs in one, since starting a process takes most of their time."""
     jax.config.update("jax_num_cpu_devices", 4)
     used, all_busy = set(), threading.Barrier(4, timeout=60)
     evaluate = Job.evaluate
@@ -66,7 +67,9 @@ def four_devices(path):
         return evaluate(job, executable, size, columns)
 
     Job.evaluate = meet
-    save(path, run(), devices=sorted(used))
+    save(f"{folder}/devices.npz", run(), devices=sorted(used))
+    Job.evaluate = evaluate
+    killed(f"{folder}/killed", chunks)
 
 
 def host(folder, port, process):

@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxrel._core import cores
+from jaxrel.studies import open_sweep
 from jaxrel.studies._sweep.job import Job
 from tests.studies.sweep import programs
 
@@ -37,25 +38,32 @@ def assert_matches_one_device(saved):
     assert_allclose(saved["mixed"], np.exp(-product) / 4 + 0.75 * np.exp(-2 * product), rtol=1e-14)
 
 
-def test_four_devices_work_at_once_and_match_one(tmp_path):
-    with launched("four_devices", tmp_path / "result.npz") as process:
-        assert process.wait(180) == 0
-    with np.load(tmp_path / "result.npz") as saved:
+@pytest.fixture(scope="module")
+def left_behind(tmp_path_factory):
+    if not hasattr(signal, "SIGKILL"):
+        pytest.skip("needs SIGKILL")
+    folder = tmp_path_factory.mktemp("process")
+    with launched("four_devices_then_killed", folder, 30) as process:
+        assert process.wait(180) == -signal.SIGKILL
+    return folder
+
+
+def test_four_devices_work_at_once_and_match_one(left_behind):
+    with np.load(left_behind / "devices.npz") as saved:
         assert saved["devices"].tolist() == [0, 1, 2, 3]
         assert_matches_one_device(saved)
 
 
-@pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
-def test_a_killed_sweep_resumes_without_repeating_finished_chunks(tmp_path, monkeypatch):
-    with launched("killed", tmp_path / "folder", 30) as process:
-        assert process.wait(180) == -signal.SIGKILL
+def test_a_killed_sweep_resumes_without_repeating_finished_chunks(left_behind, monkeypatch):
+    finished = open_sweep(left_behind / "killed").finished.sum()
     counts = []
     monkeypatch.setattr(Job, "evaluate", Job.evaluate)
     programs.watch_chunks(lambda _, points: counts.append(points))
-    result = programs.run(checkpoint=tmp_path / "folder")
+    result = programs.run(checkpoint=left_behind / "killed")
     check, *computed = counts
     in_hand = 8 * (cores() - 1)
     assert check == 8
+    assert finished + sum(computed) == POINTS
     assert POINTS - 30 * 8 <= sum(computed) <= POINTS - 30 * 8 + in_hand
     assert_matches_one_device({**result.values, "slope": result.gradients["mixed"]["rate"]})
 

@@ -166,9 +166,11 @@ class Checkpoint:
         if theirs["structure"] != own["structure"]:
             if theirs["software"] == own["software"]:
                 raise self.folder.refusal(_OTHER_FUNCTION, remedy)
+            same = theirs["constants"] == own["constants"]
             self._doubts.append(
-                "the function's operations and constants cannot be compared, since it is traced "
-                f"otherwise than under {theirs['software']}"
+                f"the function is traced otherwise than under {theirs['software']}, so its "
+                "operations cannot be compared"
+                + (", though its constants are the same" if same else ", nor can its constants")
             )
         elif theirs["constants"] == own["constants"]:
             self._is_recorded = True
