@@ -97,7 +97,7 @@ def _with_nan(result: np.ndarray, unfinished: np.ndarray) -> np.ndarray:
     if result.dtype.kind not in "fc":
         is_long = result.itemsize == 8 and ((result > 2**53) | (result < -(2**53))).any()
         result = result.astype(np.longdouble if is_long else float)
-    result[unfinished] = np.nan
+    result[unfinished] = complex(np.nan, np.nan) if result.dtype.kind == "c" else np.nan
     return result
 
 
