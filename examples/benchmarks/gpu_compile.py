@@ -9,7 +9,8 @@ The temporary memory is the compiler's figure. The rest is read from the optimis
 
 - A launch is any step that runs a kernel or a copy.
 - The host waits at each conditional, and at each trip of a loop whose length depends on the data.
-- Bytes are what the kernels read and write, with no credit for the cache.
+- Bytes are what the kernels read and write, with no credit for the cache. An update in place moves
+  only what it updates.
 - A conditional costs what its branch with the most launches does.
 - The trips of those loops are measured on the CPU, on a sample of the batch. With --trips, each
   innermost one is instead assumed to make so many, and each around it one.
@@ -42,6 +43,7 @@ A100 = """platform_name: "CUDA" device_description_str: "A100" gpu_device_info {
     shared_memory_per_core: 167936 cuda_compute_capability: { major: 8 }
     block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535 }"""
 NO_KERNEL = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "after-all"}
+UPDATES = {"dynamic-update-slice": 1, "scatter": 2}  # and the operand that holds the new values
 STEP = re.compile(r"\s+(?:ROOT )?%(\S+) = (.*?) ([a-z][a-z-]*)\((.*?)\)(, .*)?$")
 SAMPLE = 64
 ASSUMED_TRIPS = 12  # of a loop in a branch that the sample does not take
@@ -125,7 +127,7 @@ def bytes_read(body: Body, name: str) -> float:
             total += bytes_read(body, user)
         elif step.opcode in ("slice", "dynamic-slice", "gather") and name == step.operands[0]:
             total += step.size
-        elif name in step.operands[step.opcode == "dynamic-update-slice" :]:
+        elif name in step.operands[step.opcode in UPDATES :]:
             total += body[name].size
     return min(total, body[name].size) if name != next(reversed(body)) else body[name].size
 
@@ -134,7 +136,7 @@ def bytes_written(body: Body, name: str) -> float:
     step = body[name]
     if step.opcode in ("tuple", "bitcast"):
         return sum(bytes_written(body, part) for part in step.operands)
-    return body[step.operands[1]].size if step.opcode == "dynamic-update-slice" else step.size
+    return body[step.operands[UPDATES[step.opcode]]].size if step.opcode in UPDATES else step.size
 
 
 def bytes_moved(bodies: dict[str, Body], body: Body, step: Step) -> float:
@@ -143,6 +145,11 @@ def bytes_moved(bodies: dict[str, Body], body: Body, step: Step) -> float:
     inner = bodies[re.findall(r"calls=%([\w.-]+)", step.attributes)[0]]
     read = sum(bytes_read(inner, name) for name in inner if inner[name].opcode == "parameter")
     return read + bytes_written(inner, next(reversed(inner)))
+
+
+def is_launch(step: Step) -> bool:
+    allocates = '"AllocateBuffer"' in step.attributes
+    return not (step.opcode in NO_KERNEL or step.opcode.endswith("-done") or allocates)
 
 
 def survey(
@@ -168,7 +175,7 @@ def survey(
             nested += max((way[0] for way in ways), key=lambda totals: totals[0])
             nested[1] += step.opcode == "conditional"
             lines += [line for _, tree in ways for line in tree]
-        elif step.opcode not in NO_KERNEL and not step.opcode.endswith("-done"):
+        elif is_launch(step):
             own += [1, 0, bytes_moved(bodies, body, step)]
     head = f"{label}: {own[0]:.0f} launches, {own[2] / 1e6:,.1f} MB"
     return own + nested, [head, *("  " + line for line in lines)]

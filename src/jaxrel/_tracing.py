@@ -19,6 +19,7 @@ from jax.stages import Compiled, Traced
 from jax.tree_util import PyTreeDef
 
 from jaxrel._checks import is_traced
+from jaxrel._sharding import automatic
 from jaxrel._types import PyTree
 
 Function = TypeVar("Function", bound=Callable[..., object])
@@ -90,6 +91,7 @@ def jit(*static: int) -> Callable[[Function], Function]:
     """Like `jax.jit` with these `static` arguments, for a function that may run a user's code."""
 
     def decorate(function: Function) -> Function:
+        function = automatic(function, static)
         cached = jax.jit(function, static_argnums=static)
 
         @functools.wraps(function)

@@ -100,8 +100,8 @@ def test_a_batch_that_is_split_between_devices():
 
 def test_levelized_evaluation_gives_the_same_values():
     p = jnp.full((24, 3), 0.9).at[5, 1].set(1.5)
-    run = jax.jit(levelized, static_argnums=(0, 1))
-    found = run(FROM_WORKING, 2, grid(4)._compiled.works, p)
+    run = jax.jit(levelized, static_argnums=(0, 3))
+    found = run(FROM_WORKING, grid(4)._compiled.works, p, 2)
     close(found, [[0.9750463495770658, np.nan, 0.9750463495770658]])
 
 

@@ -4,23 +4,22 @@ The modules are shared tools. Each folder is one engine: `expm` for dense chains
 ones, `ode` for time-inhomogeneous ones, and `circuit` for sums of products.
 """
 
-from jaxrel._numerics import gth
+from jaxrel._numerics import gth, loops
 from jaxrel._numerics.arrays import (
     arrays_for,
     batch_max,
     capacity_for,
     distinct,
     host_or_jit,
-    map_rows,
     matmul,
     on_numpy,
     padded,
     run_starts,
-    while_loop,
 )
 from jaxrel._numerics.barrier import Slopes, maximum_within
 from jaxrel._numerics.gth import reachable, with_sink
 from jaxrel._numerics.kernel import points_of, solve
+from jaxrel._numerics.loops import map_rows, while_loop
 from jaxrel._numerics.newton import (
     FAINT,
     FLAT,

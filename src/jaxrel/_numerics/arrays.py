@@ -8,12 +8,13 @@ from typing import TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from jaxrel import _core
 from jaxrel._checks import is_traced
 from jaxrel._precision import real_dtype
+from jaxrel._sharding import automatic
 from jaxrel._types import AnyArray, PyTree, Tree
 
 Function = TypeVar("Function", bound=Callable[..., object])
@@ -34,24 +35,6 @@ def matmul(*factors: AnyArray) -> Array:
     )
 
 
-def while_loop(
-    xp: ModuleType, going: Callable[[Tree], ArrayLike], step: Callable[[Tree], Tree], state: Tree
-) -> Tree:
-    """`lax.while_loop`, or Python's own loop if `xp` is NumPy."""
-    if xp is not np:
-        return lax.while_loop(going, step, state)
-    while going(state):
-        state = step(state)
-    return state
-
-
-def map_rows(xp: ModuleType, function: Callable[[Array], Tree], rows: AnyArray) -> Tree:
-    """`lax.map`, or Python's own loop if `xp` is NumPy."""
-    if xp is not np:
-        return lax.map(function, rows)
-    return jax.tree.map(lambda *leaves: np.array(leaves), *map(function, rows))
-
-
 def host_or_jit(*static: int) -> Callable[[Function], Function]:
     """Like `jax.jit` with these `static` arguments, but concrete arrays go straight to the core.
 
@@ -59,7 +42,7 @@ def host_or_jit(*static: int) -> Callable[[Function], Function]:
     """
 
     def decorate(function: Function) -> Function:
-        compiled = jax.jit(function, static_argnums=static)
+        compiled = jax.jit(automatic(function, static), static_argnums=static)
 
         @functools.wraps(function)
         def run(*arguments: object) -> PyTree:

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxrel._numerics.arrays import map_rows, while_loop
+from jaxrel._numerics.arrays import matmul
+from jaxrel._numerics.loops import map_rows, while_loop
 from jaxrel._numerics.newton import MAX_ITERATIONS, Derivatives, ascend, principal_axes
 
 Slopes = Callable[[Array], tuple[Array, Array]]
@@ -77,7 +78,7 @@ def maximum_within(
             heights, units = scaled(old, values)
             gradients, way = gradients / units[:, None], u - centre
             # As in a primal-dual method, the multiplier keeps a step from overshooting the barrier.
-            multiplier = xp.nan_to_num(-gradients[0] @ rise / (rise @ rise))
+            multiplier = xp.nan_to_num(-matmul(gradients[0], rise) / matmul(rise, rise))
             multiplier = xp.clip(multiplier * room, old.weight, _SHRINK * old.weight) / room
             hessian = (gradients[1:] - gradients[:1]) / _STEP
             hessian = (hessian + hessian.T) / 2 + multiplier * (bend - xp.outer(rise, rise) / room)
@@ -114,7 +115,7 @@ def maximum_within(
         # Far enough out, floats end the search. Hessians underflow first, and then gradients.
         blocked = ended & (distance > _FAR) & ~(residual < 0.3 * span) & ~level
         crawls = ~ended & (old.number > 0) & (distance > 100)
-        diverges = (blocked | crawls) & (gradient @ way > 0.3 * span)
+        diverges = (blocked | crawls) & (matmul(gradient, way) > 0.3 * span)
         diverges = diverges | (value > 1e300) | (level & (span < 1e-100 * travelled))
         limit = xp.where(diverges, xp.where(pole > value, pole, np.inf), limit)
         limit = xp.where(value == -np.inf, value, limit)
@@ -144,10 +145,10 @@ def _stationarity(
     root = reach[:, None] * axes / xp.sqrt(abs(curvatures) + (axes**2).sum(0))[None]
     # The gradient may be too large or too small to square.
     size = xp.where(size > 0, size, 1)
-    up, out = gradient / size @ root, -rise @ root
-    multiplier = xp.fmin(xp.nan_to_num(up @ out / (out @ out)).clip(0), most / size)
+    up, out = matmul(gradient / size, root), -matmul(rise, root)
+    multiplier = xp.fmin(xp.nan_to_num(matmul(up, out) / matmul(out, out)).clip(0), most / size)
     left = up - multiplier * out
-    return size * xp.sqrt(up @ up), size * multiplier, size * xp.sqrt(left @ left)
+    return size * xp.sqrt(matmul(up, up)), size * multiplier, size * xp.sqrt(matmul(left, left))
 
 
 def _pole(xp: ModuleType, old: Stage, value: Array) -> Array:

@@ -77,7 +77,7 @@ def evaluate(kernel: Kernel, *inputs: Array) -> Array:
 def points_of(shared: Sequence[Array], last: Array) -> Array:
     """A row of inputs for each row of `last`: all of the `shared` ones, and then its own."""
     xp = arrays_for(shared, last)
-    rows = [array.reshape(1, array.size) for array in shared]
+    rows = [array.ravel()[None] for array in shared]
     if len(last) != 1:
         rows = [xp.broadcast_to(row, (len(last), row.size)) for row in rows]
     return xp.concatenate([*rows, last], 1)

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxrel._numerics import loops
 from jaxrel._types import PyTree, Tree
 
 _MOST_PROBES, _MOST_STEPS = 120, 400
@@ -98,7 +99,7 @@ def find_root(
     pair, zero = jnp.zeros(2, guess.dtype), jnp.zeros((), guess.dtype)
     strides, count = jnp.array([-1, 1], guess.dtype), jnp.int32(0)
     start = _State(pair + guess, pair, pair, strides, count, jnp.array(False), count, zero)
-    end = lax.while_loop(unfinished, advance, start)
+    end = loops.while_loop(jnp, unfinished, advance, start)
     best = jnp.argmin(jnp.abs(end.heights))
     # A jump or a pole changes sign too, but its heights do not shrink with the bracket.
     shrunk = jnp.abs(end.heights[best]) <= epsilon ** (1 / 3)
@@ -136,7 +137,7 @@ def invert(f: Callable[[Tree, Array], Array], parameters: Tree, target: Array) -
         )
 
     start = jnp.full(target.shape, least), jnp.full(target.shape, most), jnp.zeros_like(target)
-    low, high, at_high = lax.fori_loop(0, 8 * dtype.itemsize - 1, halve, start)
+    low, high, at_high = loops.fori_loop(0, 8 * dtype.itemsize - 1, halve, start)
     root = jnp.where(low == least, 0, lax.bitcast_convert_type(high, dtype))
     root = jnp.where((high == most) | (target == jnp.inf), jnp.inf, root)
     root = jnp.where(jnp.isnan(at_high) | jnp.isnan(target), jnp.nan, root)

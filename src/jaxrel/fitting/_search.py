@@ -18,7 +18,9 @@ from jaxrel._numerics import (
     ascend,
     derivatives,
     derivatives_in_turn,
+    loops,
     map_rows,
+    matmul,
     principal_axes,
     while_loop,
 )
@@ -289,7 +291,7 @@ def _run_optax(coordinates: Parameterization, start: Array, optimizer: Optimizer
         return u + update, state, best, least, jnp.max(jnp.abs(gradient)), count + 1
 
     first = start, solver.init(start), start, jnp.inf, jnp.inf, 0
-    return lax.while_loop(lambda c: (c[4] > 1e-3) & (c[5] < _OPTAX_STEPS), step, first)[2]
+    return loops.while_loop(jnp, lambda c: (c[4] > 1e-3) & (c[5] < _OPTAX_STEPS), step, first)[2]
 
 
 @jax.custom_jvp
@@ -313,6 +315,6 @@ def _maximum_jvp(primals: PyTree, tangents: PyTree) -> PyTree:
     # In fixed principal axes the system is well scaled, and a flat one can be left out.
     curvatures, axes = principal_axes(-lax.stop_gradient(information))
     axes = axes * (curvatures > FLAT)[None, :]
-    system = axes.T @ information @ axes + jnp.diag(1.0 * (curvatures <= FLAT))
-    d_point = (attained * axes @ jnp.linalg.inv(system) @ axes.T) @ d_gradient
+    system = matmul(axes.T, information, axes) + jnp.diag(1.0 * (curvatures <= FLAT))
+    d_point = matmul(attained * axes, jnp.linalg.inv(system), axes.T, d_gradient)
     return (point, value), (d_point, d_value)

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Mapping
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -14,6 +13,7 @@ from jaxrel._numerics import gth
 from jaxrel._numerics.expm import share
 from jaxrel._precision import with_real_leaves
 from jaxrel._pytree import Pytree, static
+from jaxrel._tracing import jit
 from jaxrel._types import PyTree
 from jaxrel.markov import _base
 from jaxrel.markov._base import Key, Name
@@ -189,12 +189,12 @@ def _run(model: CheungModel, stop_at_failure: bool) -> tuple[Array, Array]:
     return visits[:-2], absorbed[-2:]
 
 
-@jax.jit(static_argnums=1)
+@jit(1)
 def _outcome(model: CheungModel, side: int) -> Array:
     outcomes = _run(model, True)[1]
     return share(outcomes[side], outcomes[1 - side])
 
 
-@jax.jit(static_argnums=1)
+@jit(1)
 def _visits(model: CheungModel, until_failure: bool) -> tuple[Array, ...]:
     return jnp.unstack(_run(model, until_failure)[0])

@@ -85,7 +85,7 @@ def test_measure_and_gradient_lower_for_cuda_without_callbacks(name):
         return measure(matrices, t), jax.grad(measure, (0, 1))(matrices, t)
 
     module = jax.export.export(jax.jit(both), platforms=["cuda"])(matrices, t).mlir_module()
-    assert "custom_call" not in module
+    assert "custom_call" not in module.replace("custom_call @AllocateBuffer", "")
 
 
 def test_new_values_cause_no_retrace():

@@ -30,8 +30,8 @@ from jaxrel._numerics.scaled import Scaled
 from jaxrel._precision import real_dtype
 from jaxrel._types import PyTree, Tree
 
-# The most numbers that registers hold.
-_CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**18, 2**27
+_CPU_BYTES = 2**21  # of the registers
+_UNROLLED_LEVELS = 16  # on an accelerator, where counting each would be a launch of its own
 
 Rows = Array | tuple[Array, ...]
 """An array of shape (rows, ...), or a tuple of its rows in shapes that broadcast together."""
@@ -99,8 +99,7 @@ def run(arithmetic: Arithmetic[Tree], circuit: Circuit, inputs: Rows) -> Tree:
     # Registers must be made on the mesh of the inputs.
     mesh = jax.sharding.get_abstract_mesh() if sharding is None else sharding.mesh
     with jax.sharding.use_abstract_mesh(mesh):
-        outputs = _evaluator(arithmetic)(circuit, _flat(inputs, batch))
-    return jax.tree.map(lambda array: array.reshape(len(array), *batch), outputs)
+        return _evaluator(arithmetic)(circuit, _broadcast(inputs, batch))
 
 
 def on_host(
@@ -122,15 +121,25 @@ def _arguments(circuit: Circuit, inputs: Rows) -> list[Array]:
     return [circuit.table, circuit.outputs, *(inputs if isinstance(inputs, tuple) else [inputs])]
 
 
-def _flat(inputs: Rows, batch: tuple[int, ...]) -> Rows:
-    """With one axis of cases. A row that is a single number stays one."""
+def _broadcast(inputs: Rows, batch: tuple[int, ...]) -> Rows:
+    """With each row in the shape of the batch, unless it is a single number."""
     if not isinstance(inputs, tuple):
-        return inputs.reshape(len(inputs), math.prod(batch))
-    rows = (
-        x if x.shape == batch or x.size == 1 else arrays_for(x).broadcast_to(x, batch)
+        return inputs
+    return tuple(
+        x
+        if x.shape == batch
+        else x.reshape(())
+        if x.size == 1
+        else arrays_for(x).broadcast_to(x, batch)
         for x in inputs
     )
-    return tuple(x if x.ndim == 1 else x.reshape(-1) for x in rows)
+
+
+def _flat(inputs: Rows, batch: tuple[int, ...]) -> Rows:
+    """With one axis of cases."""
+    if not isinstance(inputs, tuple):
+        return inputs.reshape(len(inputs), math.prod(batch))
+    return tuple(x if x.ndim == 1 else x.reshape(-1) for x in _broadcast(inputs, batch))
 
 
 def _unrolled(arithmetic: Arithmetic[Tree], circuit: Unrolled, inputs: Rows) -> Tree:
@@ -146,10 +155,13 @@ def _unrolled(arithmetic: Arithmetic[Tree], circuit: Unrolled, inputs: Rows) -> 
 
 
 def levelized(
-    arithmetic: Arithmetic[Tree], chunk_size: int, circuit: Circuit, inputs: Array
+    arithmetic: Arithmetic[Tree], circuit: Circuit, rows: Rows, chunks: int = 1, unroll: int = 1
 ) -> Tree:
-    """Levelized evaluation of inputs (rows, cases): a level of sums on a chunk of cases at once."""
-    places, cases = jnp.arange(circuit.width, dtype=jnp.int32), inputs.shape[1]
+    """Levelized evaluation: a level of sums at once, on one of so many `chunks` of the cases."""
+    batch, places = batch_shape(rows), jnp.arange(circuit.width, dtype=jnp.int32)
+    inputs = stacked(_flat(rows, batch))
+    cases = inputs.shape[1]
+    chunk_size = -(-cases // chunks)
 
     def step(registers: Tree, span: Array) -> tuple[Tree, None]:
         rows = lax.dynamic_slice_in_dim(circuit.table, span[0], circuit.width)
@@ -165,7 +177,7 @@ def levelized(
         given, registers = lax.dynamic_slice_in_dim(inputs, first, chunk_size, 1), state[0]
         for block, numbers in enumerate(arithmetic.load(given)):
             registers = _write(registers, numbers, len(CONSTANTS) + block * len(inputs))
-        registers = lax.scan(step, registers, circuit.steps)[0]
+        registers = lax.scan(step, registers, circuit.steps, unroll=unroll)[0]
         valid = arithmetic.accepts(given).all(axis=0, keepdims=True)
         solved = jax.tree.map(lambda x: nan_unless(x, valid), _gather(registers, circuit.outputs))
         return registers, _write(state[1], solved, first, axis=1)
@@ -177,10 +189,11 @@ def levelized(
         jax.tree.map(lambda _, shape=shape: jnp.zeros_like(inputs, shape=shape), constants)
         for shape in ((circuit.registers, chunk_size), (len(circuit.outputs), cases))
     )
-    start, chunks = (_write(registers, constants, 0), outputs), -(-cases // chunk_size)
-    if chunks == 1:
-        return solve(jnp.uint32(0), start)[1]
-    return lax.fori_loop(0, chunks, solve, start)[1]
+    start = _write(registers, constants, 0), outputs
+    _, outputs = (
+        solve(jnp.uint32(0), start) if chunks == 1 else lax.fori_loop(0, chunks, solve, start)
+    )
+    return jax.tree.map(lambda array: array.reshape(len(array), *batch), outputs)
 
 
 def _gather(registers: Tree, rows: Array) -> Tree:
@@ -241,9 +254,9 @@ def _evaluator(arithmetic: Arithmetic[Tree]) -> Callable[[Circuit, Rows], Tree]:
 
     @evaluate.defjvp
     def _(primals: tuple[Circuit, Rows], tangents: tuple[Circuit, Rows]) -> tuple[Tree, Tree]:
-        circuit, inputs = primals
-        whole = functools.partial(levelized, arithmetic, batch_shape(inputs)[0], circuit)
-        return jax.jvp(whole, (stacked(inputs),), (stacked(tangents[1]),))
+        return jax.jvp(
+            functools.partial(levelized, arithmetic, primals[0]), primals[1:], tangents[1:]
+        )
 
     return evaluate
 
@@ -252,21 +265,35 @@ def _in_jax(
     *leaves: Array, arithmetic: Arithmetic[Tree], structure: PyTreeDef, on_cpu: bool
 ) -> Sequence[Array]:
     circuit, inputs = structure.unflatten(leaves)
-    (cases,) = batch_shape(inputs)
-    entries = _CPU_ENTRIES if on_cpu else _ACCELERATOR_ENTRIES
-    chunks = -(-cases // max(entries // circuit.registers, 32))
-    return jax.tree.leaves(levelized(arithmetic, -(-cases // chunks), circuit, stacked(inputs)))
+    parts = 2 if arithmetic.loading is Loading.SCALED else 1
+    numbers = circuit.registers if on_cpu else parts * (circuit.registers + 2 * circuit.width)
+    memory = _CPU_BYTES if on_cpu else _core.accelerator_memory()
+    size = max(memory // (numbers * leaves[-1].dtype.itemsize), 32)
+    chunks, unroll = -(-math.prod(batch_shape(inputs)) // size), 1 if on_cpu else _UNROLLED_LEVELS
+    return jax.tree.leaves(levelized(arithmetic, circuit, inputs, chunks, unroll))
 
 
 def _in_core(*leaves: Array, arithmetic: Arithmetic[Tree], structure: PyTreeDef) -> Sequence[Array]:
     circuit, inputs = structure.unflatten(leaves)
-    (cases,), parts = batch_shape(inputs), 1
+    batch, parts = batch_shape(inputs), 1
+    inputs = _flat(inputs, batch)
     if arithmetic.loading is Loading.SCALED:
         mantissas, exponents = zip(*arithmetic.load(stacked(inputs)), strict=True)
         inputs, parts = jnp.concatenate(mantissas + exponents), 2
     options = _core.CIRCUIT, arithmetic.loading, False, circuit.registers, len(inputs), False
-    shapes = [(len(circuit.outputs), cases)] * parts
+    shapes = [(len(circuit.outputs), *batch)] * parts
     return _core.call(options, _arguments(circuit, inputs), shapes, leaves[-1].dtype)
+
+
+def _layout(
+    *leaves: ShapedArray, arithmetic: Arithmetic[Tree], structure: PyTreeDef
+) -> _core.Layout:
+    _, inputs = structure.unflatten(leaves)
+    batch = [f"batch{axis}" for axis in range(len(batch_shape(inputs)))]
+    rows = [batch[: x.ndim] for x in inputs] if isinstance(inputs, tuple) else [["rows", *batch]]
+    program = [["sums", "columns"], ["levels", "span"], ["outputs"]]
+    results = _shapes(*leaves, arithmetic=arithmetic, structure=structure)
+    return program + rows, [["outputs", *batch]] * len(results)
 
 
 def _shapes(
@@ -281,4 +308,4 @@ def _shapes(
 _circuit = Primitive("jaxrel_circuit")
 _circuit.multiple_results = True
 _circuit.def_abstract_eval(_shapes)
-_core.implement(_circuit, _in_jax, _in_core, None)
+_core.implement(_circuit, _in_jax, _in_core, _layout)

@@ -17,6 +17,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._checks import nan_unless
+from jaxrel._numerics import loops
+from jaxrel._numerics.arrays import matmul
 from jaxrel._numerics.expm.survival import ScaledRows, balanced, scaled_product
 from jaxrel._numerics.expm.toeplitz import MAX_FUSED_SIZE
 from jaxrel._numerics.gth import with_sink
@@ -59,7 +61,7 @@ class Table(NamedTuple):
             return (weights[:, None] * masses).sum(0), exponent[0]
 
         first = with_time_derivatives(start[:, None], self.generator.T, times)
-        rows, exponents = lax.scan(advance, first, self.indices(times))
+        rows, exponents = loops.scan(advance, first, self.indices(times))
         return Scaled(rows, exponents.sum(0))
 
     def absorbed(self, times: Array) -> Array:
@@ -72,7 +74,7 @@ class Table(NamedTuple):
 
         closed = with_sink(self.generator, self.exits)
         in_sink = np.eye(len(closed), dtype=times.dtype)[:, -1:]
-        return lax.scan(
+        return loops.scan(
             advance, with_time_derivatives(in_sink, closed, times)[:-1], self.indices(times)
         )[0]
 
@@ -99,7 +101,7 @@ def tabulate(rates: Array, exits: Array, latest: Array) -> Table:
         return (new, jax.tree.map(functools.partial(jnp.where, carries), new, unit)), entry
 
     carries = np.arange(1, places * _DIGITS + 1) % _DIGITS == 0
-    entries = lax.scan(next_entry, (first, first), jnp.asarray(carries))[1]
+    entries = loops.scan(next_entry, (first, first), jnp.asarray(carries))[1]
     pairs = zip((eye[..., None], zeros, zeros), entries, strict=True)
     table = (jnp.concatenate([one, jnp.moveaxis(rest[..., 0], 0, -1)], -1) for one, rest in pairs)
     return Table(ScaledRows(*table), step, generator, exits)
@@ -137,4 +139,4 @@ def _digits_in(dtype: np.dtype) -> int:
 def _product(left: Array, right: Array) -> Array:
     if len(left) <= MAX_FUSED_SIZE:
         return (left[:, :, None] * right[None]).sum(1)
-    return jnp.matmul(left[..., 0], right[..., 0], precision="highest")[..., None]
+    return matmul(left[..., 0], right[..., 0])[..., None]

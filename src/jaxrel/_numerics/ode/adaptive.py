@@ -14,7 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxrel._numerics.arrays import batch_max
+from jaxrel._numerics import loops
+from jaxrel._numerics.arrays import batch_max, matmul
 from jaxrel._numerics.kernel import Arrays
 from jaxrel._numerics.ode import collocation
 from jaxrel._numerics.ode.collocation import NODES, WEIGHTS, Rates
@@ -134,7 +135,7 @@ def _first_mesh(system: System, times: Array, tolerance: float) -> tuple[_Mesh, 
     earliest = jnp.where(times > 0, times, brief / 16).min(initial=smooth)
 
     def by_rule(time: Array) -> Array:
-        return time * WEIGHTS @ system.inputs(time * NODES)
+        return matmul(time * WEIGHTS, system.inputs(time * NODES))
 
     # So soon, the formula of an integral may cancel to 0.
     soon = jnp.minimum(earliest, brief)
@@ -148,7 +149,9 @@ def _first_mesh(system: System, times: Array, tolerance: float) -> tuple[_Mesh, 
         error = abs(by_rule(first) - exact)
         return (error > share * jnp.minimum(early, 1) + 1e-13 * exact + rounding).any()
 
-    first = lax.while_loop(lambda t: rough(t) & (t > UNDERFLOW), lambda t: t / 4, earliest / 8)
+    first = loops.while_loop(
+        jnp, lambda t: rough(t) & (t > UNDERFLOW), lambda t: t / 4, earliest / 8
+    )
     return _Mesh.coarsest(pieces, times, first), first > UNDERFLOW
 
 
@@ -162,13 +165,15 @@ def _march(system: System, times: Array, mesh: _Mesh, reversibly: bool) -> Array
         start, lengths = pieces.starts[piece], jnp.diff(edges)[:, None]
         nodes = start + edges[:-1, None] + lengths * NODES[None]
         inputs = system.inputs(nodes, pieces.ranks < piece) * lengths[..., None]
-        rates = Rates(*(jnp.tensordot(inputs, part, 1) for part in system.parts))
+        rates = Rates(
+            *(jnp.tensordot(inputs, part, 1, precision="highest") for part in system.parts)
+        )
 
         def step(row: Array, item: tuple[Rates, Array]) -> tuple[Array, Array]:
             stages = collocation.stages(row, *item)
             return stages[-1], jnp.concatenate([row[None], stages])
 
-        row, stages = lax.scan(step, row, (rates, jax.vmap(collocation.resolvent)(rates)))
+        row, stages = loops.scan(step, row, (rates, jax.vmap(collocation.resolvent)(rates)))
         since = times - start
         within = (since[:, None] > edges[None, 1:-1]).sum(1)
         inside = ((since > edges[0]) | (index == 0)) & (since <= edges[-1]) & (index < count)
@@ -182,14 +187,14 @@ def _march(system: System, times: Array, mesh: _Mesh, reversibly: bool) -> Array
     rows = jnp.full((len(times), *system.row.shape), jnp.nan)
     state = system.row, rows, jnp.zeros(len(system.parts.moves))
     if not reversibly:
-        return lax.fori_loop(0, count, block, state)[1:]
+        return loops.fori_loop(0, count, block, state)[1:]
     blocks = batch_max(count)
 
     @jax.checkpoint
     def block_if_any(state: Arrays, index: Array) -> tuple[Arrays, None]:
-        return lax.cond(index < blocks, block, lambda _, state: state, index, state), None
+        return loops.cond(index < blocks, lambda: block(index, state), lambda: state), None
 
-    return lax.scan(block_if_any, state, np.arange(_MOST_BLOCKS))[0][1:]
+    return loops.scan(block_if_any, state, np.arange(_MOST_BLOCKS))[0][1:]
 
 
 def _refine(
@@ -220,7 +225,7 @@ def _refine(
     rows = jax.ShapeDtypeStruct((len(times), *system.row.shape), times.dtype)
     unknown = jnp.zeros(jax.eval_shape(read, system, times, rows).shape)
     state: Arrays = mesh.blocks, unknown, jnp.array(False), jnp.array(False)
-    blocks, results, met, _ = lax.while_loop(go_on, halve, state)
+    blocks, results, met, _ = loops.while_loop(jnp, go_on, halve, state)
     return results, mesh._replace(blocks=jnp.where(met, blocks // 2, one_block)), met
 
 

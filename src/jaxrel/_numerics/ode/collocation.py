@@ -16,8 +16,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from scipy import special
+
+from jaxrel._numerics import loops
+from jaxrel._numerics.arrays import matmul
 
 _STAGES = 8
 
@@ -74,20 +77,20 @@ def _inverse(matrix: Array) -> Array:
         both = jnp.where(chosen, both[k][None], both)
         return jnp.where(rows == k, pivot, both - both[:, k, None] * pivot)
 
-    return lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, np.eye(size)]))[:, size:]
+    return loops.fori_loop(0, size, eliminate, jnp.hstack([matrix, np.eye(size)]))[:, size:]
 
 
 @_inverse.defjvp
 def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     inverse = _inverse(*primals)
-    return inverse, -inverse @ tangents[0] @ inverse
+    return inverse, -matmul(inverse, tangents[0], inverse)
 
 
 def resolvent(rates: Rates) -> Array:
     """The inverse of the collocation system of one count, over (state, stage)."""
     size, eye = rates.moves.shape[1], np.eye(_STAGES)
     exits = _SLOPES.T[None] + rates.counted.sum(2).T[:, :, None] * eye[None]
-    blocks = jnp.einsum("sxz,st->xszt", rates.moves, eye)
+    blocks = jnp.einsum("sxz,st->xszt", rates.moves, eye, precision="highest")
     states = np.arange(size)
 
     def eliminate(blocks: Array, state: Array) -> tuple[Array, None]:
@@ -95,12 +98,12 @@ def resolvent(rates: Rates) -> Array:
         here = (states == state)[None, :, None]
         row = jnp.where(here, eye[:, None], blocks[state]).reshape(_STAGES, -1)
         ways_out = jnp.where((states <= state)[:, None, None], exits, eye[None])
-        row = _inverse(row @ ways_out.reshape(-1, _STAGES)) @ row
-        through = (blocks[:, :, state].reshape(-1, _STAGES) @ row).reshape(blocks.shape)
+        row = matmul(_inverse(matmul(row, ways_out.reshape(-1, _STAGES))), row)
+        through = matmul(blocks[:, :, state].reshape(-1, _STAGES), row).reshape(blocks.shape)
         blocks = jnp.where(here[None], 0, blocks) + through
         return blocks.at[state].set(row.reshape(_STAGES, size, _STAGES)), None
 
-    return lax.scan(eliminate, blocks, jnp.arange(size))[0].reshape(size * _STAGES, -1)
+    return loops.scan(eliminate, blocks, jnp.arange(size))[0].reshape(size * _STAGES, -1)
 
 
 def stages(row: Array, rates: Rates, inverse: Array) -> Array:
@@ -113,9 +116,9 @@ def stages(row: Array, rates: Rates, inverse: Array) -> Array:
     def next_count(fewer: Array, before: Array) -> tuple[Array, Array]:
         arriving = (fewer[:, :, None] * rates.counted).sum(1)
         source = _SLOPES.sum(1)[:, None] * before[None] + arriving
-        masses = (source.T.ravel() @ inverse).reshape(size, _STAGES).T
+        masses = matmul(source.T.ravel(), inverse).reshape(size, _STAGES).T
         return masses, masses
 
-    _, masses = lax.scan(next_count, jnp.zeros((_STAGES, size)), row[:, :-1])
-    integrals = row[:, -1:] + (masses * rates.rewards[None]).sum(2) @ _INTEGRALS.T
+    _, masses = loops.scan(next_count, jnp.zeros((_STAGES, size)), row[:, :-1])
+    integrals = row[:, -1:] + matmul((masses * rates.rewards[None]).sum(2), _INTEGRALS.T)
     return jnp.concatenate([masses, integrals[:, :, None]], 2).swapaxes(0, 1)

@@ -5,7 +5,6 @@ import operator
 from collections.abc import Hashable, Iterable, Sequence
 from typing import cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -16,6 +15,7 @@ from jaxrel import _checks
 from jaxrel._checks import Place, is_traced
 from jaxrel._labels import Axis, Labels, aligned, is_pandas
 from jaxrel._numerics import arrays_for, reachable, with_sink
+from jaxrel._tracing import jit
 from jaxrel._types import AnyArray, SameArray
 
 Entry = tuple[int | slice | tuple[int | slice, ...], ArrayLike]
@@ -36,7 +36,7 @@ def assemble(shape: tuple[int, ...], entries: Sequence[Entry]) -> Array:
     return _fill(array, where, [value for _, value in traced])
 
 
-@jax.jit
+@jit()
 def _fill(array: Array, where: Array, values: list[Array]) -> Array:
     flat = jnp.concatenate([value.ravel() for value in values])
     filled = array.ravel().at[where].set(flat, unique_indices=True, mode="promise_in_bounds")

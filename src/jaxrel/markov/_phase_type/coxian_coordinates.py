@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxrel._numerics import loops
+
 _ON_BOUNDARY = 1e-5
 """A coordinate this close to a boundary is on it: Newton's method stops at steps of this length."""
 _STEP_INWARDS = 1e-3
@@ -92,7 +94,7 @@ def _ordered(u: Array) -> Array:
 
     onward, ending = jnp.append(jnp.cos(angles) ** 2, 0), jnp.append(jnp.sin(angles) ** 2, 1)
     table = jnp.column_stack([-_earlier(ratios, 0).sum(1), onward, ending])
-    logs, onward, ending = lax.fori_loop(0, len(ratios) ** 2, exchange, table).T
+    logs, onward, ending = loops.fori_loop(0, len(ratios) ** 2, exchange, table).T
     return jnp.concatenate([log_mean, -jnp.diff(logs), jnp.arctan2(ending**0.5, onward**0.5)[:-1]])
 
 

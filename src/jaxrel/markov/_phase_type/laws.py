@@ -5,7 +5,6 @@ import math
 import operator
 from typing import ClassVar, NamedTuple, Self, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,8 +14,9 @@ from jaxrel import _checks
 from jaxrel._checks import as_real, is_traced, nan_unless, require_shape
 from jaxrel._display import model_html
 from jaxrel._labels import Axis, aligned
-from jaxrel._numerics import Scaled, arrays_for, expm, gth
+from jaxrel._numerics import Scaled, arrays_for, expm, gth, loops
 from jaxrel._precision import real_dtype
+from jaxrel._tracing import jit
 from jaxrel._types import AnyArray, Numbers
 from jaxrel.fitting import Parameterization, Positive, Probability, brief
 from jaxrel.lifetimes import Lifetime, LifetimeData
@@ -330,7 +330,7 @@ class PhaseType(Lifetime):
         phases = self._chain()
         beyond = phases.is_beyond(t)
         rates = expm.hazard(*phases, jnp.where(beyond, 0, t))
-        limit = lax.cond(beyond.any(), expm.decay_rate, lambda *_: phases.exits[0], *phases)
+        limit = loops.cond(beyond.any(), lambda: expm.decay_rate(*phases), lambda: phases.exits[0])
         return jnp.where(beyond, limit, rates)
 
     def _mean(self) -> Array:
@@ -436,7 +436,7 @@ def _in_series(rates: Array, onward: Array, ending: Array) -> _Phases:
     return _Phases(moves, rates * xp.append(ending, 1), cast(Array, np.eye(size)[0]))
 
 
-@jax.jit
+@jit()
 def _log_likelihood(delay: PhaseType, data: LifetimeData) -> Array:
     return _log_likelihood_of(delay._chain(), data)
 
@@ -460,7 +460,7 @@ def _log_likelihood_of(phases: _Phases, data: LifetimeData) -> Array:
     return jnp.sum(counts * Scaled(jnp.where(counts == 0, 1, masses), rows.exponent).log())
 
 
-@jax.jit
+@jit()
 def _moments(delay: PhaseType) -> tuple[Array, Array]:
     rates, exits, start = delay._chain()
     steps = gth.eliminate(gth.with_sink(rates, exits))

@@ -17,8 +17,9 @@ from jax.typing import ArrayLike
 from scipy.sparse import csgraph
 
 from jaxrel._checks import is_traced, nan_unless, require_known
-from jaxrel._numerics import arrays_for, with_sink
+from jaxrel._numerics import arrays_for, matmul, with_sink
 from jaxrel._numerics.sparse import Frozen
+from jaxrel._tracing import jit
 from jaxrel._types import AnyArray, PyTree
 from jaxrel.fitting import Counted, CountedFit, Law, Solution, solve
 from jaxrel.markov import _base
@@ -48,7 +49,7 @@ def _phases_of(entry: AnyArray, recovery: AnyArray) -> np.ndarray:
     return np.where(np.take_along_axis(entry, order, 1), order, -1)
 
 
-@jax.jit
+@jit()
 def _log_likelihood(model: Matrices, seen: Statistics, places: Array, phases: Array) -> Array:
     """`places` holds the position in the model of each component of the log."""
     ok = model.is_valid()
@@ -64,7 +65,7 @@ def _log_likelihood(model: Matrices, seen: Statistics, places: Array, phases: Ar
         + _trials(seen.primary_on_transfer, seen.transfers, model.primary_on_transfer[pairs])
         + _trials(seen.secondary_on_transfer, unbroken, model.secondary_on_transfer[pairs])
         + _recoveries(model, seen.recoveries, places, phases)
-        - seen.running @ leaving[places]
+        - matmul(seen.running, leaving[places])
     )
 
 
@@ -92,7 +93,7 @@ def _recoveries(model: Matrices, seen: Recoveries, places: Array, phases: Array)
     endings = jnp.where(finished[:, None], model.resume[own, target[:, None]], 1)
     exits = model.resume.sum(1)[own]
     if phases.shape[1] == 1:
-        waiting = (delayed * seen.duration) @ exits[:, 0]
+        waiting = matmul(delayed * seen.duration, exits[:, 0])
         return total + _seen(delayed, (entry * endings)[:, 0]) - waiting
     between = _base.off_diagonal(model.recovery)[own[:, :, None], own[:, None, :]]
     between = jnp.where((own >= 0)[:, None, :], between, 0)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxrel import _checks
 from jaxrel._checks import checked, nan_unless
-from jaxrel._numerics import ode
+from jaxrel._numerics import matmul, ode
 from jaxrel._numerics.ode import Rates
 from jaxrel._precision import require_float64
 from jaxrel._pytree import Pytree, static
@@ -163,7 +163,7 @@ class GrowingModel(InhomogeneousProcess):
         system = self._system(Quantity("mean"))
         exit_rate = system.parts.moves[0].sum(1).max()
         moment = 1 / jnp.where(exit_rate > 0, exit_rate, 1)
-        busiest = (system.integrals(moment)[0] @ system.parts.rewards).max()
+        busiest = matmul(system.integrals(moment)[0], system.parts.rewards).max()
         return moment / jnp.where(busiest > 1e-20, busiest, 1), jnp.array(jnp.inf)
 
     def _check(self, times: AnyArray, terms: int) -> None:
@@ -217,7 +217,7 @@ class _System(Pytree):
 
 def _read(quantity: Quantity, system: _System, times: Array, rows: Array) -> Array:
     def intensity(masses: Array) -> Array:
-        exposed, rates = masses @ system.parts.rewards.T, system.inputs(times)
+        exposed, rates = matmul(masses, system.parts.rewards.T), system.inputs(times)
         # A rate may be infinite at the age of 0, in a component that does not run yet.
         return (exposed * jnp.where((rates == jnp.inf) & (exposed == 0), 0, rates)).sum(1)
 

@@ -13,6 +13,7 @@ from jaxrel import _checks
 from jaxrel._checks import nan_unless
 from jaxrel._numerics import arrays_for
 from jaxrel._pytree import Pytree
+from jaxrel._tracing import jit
 from jaxrel._types import AnyArray, Numbers, PyTree
 from jaxrel.markov import _base
 from jaxrel.markov._base import Counts, Key, Name
@@ -163,7 +164,7 @@ class Services(Pytree):
         return f"Services({self.model!r})"
 
 
-@jax.jit
+@jit()
 def _reduced(services: Services) -> tuple[Array, Array, Array]:
     matrices = services.model._matrices()
     ok = matrices.is_valid() & _checks.is_probability(services.completion).all()
@@ -171,7 +172,7 @@ def _reduced(services: Services) -> tuple[Array, Array, Array]:
     return nan_unless(services._rates(matrices, services.completion), ok), process.start, process.up
 
 
-@jax.jit(static_argnums=(1, 2, 3))
+@jit(1, 2, 3)
 def _read(
     distribution: Array,
     levels: tuple[int, int],

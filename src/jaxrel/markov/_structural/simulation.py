@@ -9,12 +9,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxrel import _checks
 from jaxrel._checks import is_one, is_probability, is_rate
-from jaxrel._numerics import capacity_for, padded
+from jaxrel._numerics import capacity_for, loops, padded
 from jaxrel._precision import require_float64
+from jaxrel._tracing import jit
 from jaxrel._types import AnyArray, PyTree
 from jaxrel.markov._base import all_true, off_diagonal, require_single
 from jaxrel.markov._logs import Event, ExecutionLog, Rows
@@ -157,7 +158,7 @@ def _play(moves: _Moves, key: Array, end: float, runs: int) -> tuple[np.ndarray,
     return np.concatenate([m for m, _ in in_order]), np.concatenate([t for _, t in in_order])
 
 
-@jax.jit(static_argnums=5)
+@jit(5)
 def _block(
     moves: _Moves, now: _Pair, key: Array, block: Array, end: Array, depth: int
 ) -> tuple[_Pair, _Pair]:
@@ -176,7 +177,7 @@ def _block(
 
     lanes = len(now[0])
     waits, choices = jax.random.uniform(jax.random.fold_in(key, block), (2, _BLOCK // lanes, lanes))
-    return lax.scan(step, now, (-jnp.log1p(-waits), choices))
+    return loops.scan(step, now, (-jnp.log1p(-waits), choices))
 
 
 def _too_long(steps: float) -> ValueError:

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._checks import is_traced
+from jaxrel._numerics import matmul
 from jaxrel._progress import progress_bar
 from jaxrel._types import Measure, Parameters, PyTree
 from jaxrel.studies._allocation.optimality import Candidate, Goal
@@ -253,7 +254,7 @@ def _differentiable(search: Search, targets: Array) -> Allocation:
         outputs = optimum(*primals)
         result, best = solved[-1]
         jacobians = _kkt_derivatives(search.problem, best, result.converged)
-        return outputs, tuple(jnp.asarray(jacobian) @ tangents[0] for jacobian in jacobians)
+        return outputs, tuple(matmul(jacobian, tangents[0]) for jacobian in jacobians)
 
     point, values, prices = optimum(targets)
     return solved[-1][0]._with(_point=point, _values=values, _prices=prices)

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from jaxrel._checks import as_real, is_traced, require
-from jaxrel._numerics import arrays_for
+from jaxrel._numerics import arrays_for, matmul
 from jaxrel._precision import require_float64
 from jaxrel._types import Measure, Numbers, Parameters, PyTree
 from jaxrel.studies._layout import (
@@ -174,7 +174,7 @@ class Problem:
         """The Hessian of the Lagrangian weights·rows."""
 
         def weighted(x: Array, w: Array) -> list[Array]:
-            return [value_and_jacobian(lambda y: w @ self._rows(y)[1], x)[1]]
+            return [value_and_jacobian(lambda y: matmul(w, self._rows(y)[1]), x)[1]]
 
         return np.asarray(Program(weighted, point, weights).compile()(point, weights)[0])
 
