@@ -11,7 +11,7 @@ The temporary memory is the compiler's figure. The rest is read from the optimis
 - The host waits at each conditional, and at each trip of a loop whose length depends on the data.
 - Bytes are what the kernels read and write, with no credit for the cache. An update in place moves
   only what it updates.
-- A conditional costs what its branch with the most launches does.
+- A conditional costs what its branch with the most launches does, among those that were taken.
 - The trips of those loops are measured on the CPU, on a sample of the batch. With --trips, each
   innermost one is instead assumed to make so many, and each around it one.
 """
@@ -172,7 +172,8 @@ def survey(
             lines += [f"{title} × {trips:.4g}{head}", *tree]
         elif step.opcode in ("conditional", "call"):
             ways = [survey(bodies, way, "branch", measured, assumed) for way in called]
-            nested += max((way[0] for way in ways), key=lambda totals: totals[0])
+            taken = [way for way in ways if "assumed" not in "".join(way[1])] if measured else []
+            nested += max((way[0] for way in taken or ways), key=lambda totals: totals[0])
             nested[1] += step.opcode == "conditional"
             lines += [line for _, tree in ways for line in tree]
         elif is_launch(step):

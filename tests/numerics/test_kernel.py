@@ -21,6 +21,9 @@ class Toy:
     shapes = ((1, 2),)
     in_core = None
 
+    def for_accelerator(self):
+        return self
+
     def footprint(self, gradient):
         return 2**10 // 6, 1  # six problems in a chunk
 

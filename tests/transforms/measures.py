@@ -102,7 +102,9 @@ LIFETIMES = {
     "AdditiveWeibull": lambda x: lifetimes.AdditiveWeibull(0.3 * x, 2.0),
     "PhaseType": lambda x: markov.PhaseType.coxian([2.0 * x, 0.5], [0.4]),
     "ColdStandby": lambda x: blocks.ColdStandby(*[lifetimes.Weibull(x, 2.0)] * 2),
-    "SystemLifetime": lambda x: vote(30).lifetime(of_each(30, lambda y: lifetimes.Weibull(x * y, 2))),
+    "SystemLifetime": lambda x: vote(30).lifetime(
+        of_each(30, lambda y: lifetimes.Weibull(x * y, 2))
+    ),
 }
 for family in (
     *(lifetimes.Weibull, lifetimes.Gamma, lifetimes.Lomax, lifetimes.Gompertz),
@@ -130,13 +132,18 @@ MODELS = {
     "StructuralModel at times": (shop, {"count_cdf": (AGES, 1), "hazard": (AGES,)}),
     "sparse StructuralModel": (lambda x: shop(x).with_engine("sparse"), COUNTS),
     "refined StructuralModel": (
-        lambda x: shop(1.0)
-        .with_rates(secondary={"web": 0.1 * x})
-        .with_execution_times({"web": markov.PhaseType.erlang(2, 2.0 * x)}),
+        lambda x: (
+            shop(1.0)
+            .with_rates(secondary={"web": 0.1 * x})
+            .with_execution_times({"web": markov.PhaseType.erlang(2, 2.0 * x)})
+        ),
         {"reliability": (3.0,)},
     ),
     "FailureProcess": (lambda x: markov.FailureProcess.renewal(LIFETIMES["PhaseType"](x)), COUNTS),
-    "PhasedMission": (lambda x: markov.PhasedMission([(shop(x), 2.0 * x), (shop(2.0), 9.0)]), COUNTING),
+    "PhasedMission": (
+        lambda x: markov.PhasedMission([(shop(x), 2.0 * x), (shop(2.0), 9.0)]),
+        COUNTING,
+    ),
     "GrowingModel": (
         lambda x: shop(1.0).with_growth(primary={"db": growth.GoelOkumoto(10.0, 0.1 * x)}),
         COUNTING,
@@ -146,7 +153,10 @@ MODELS = {
         dict.fromkeys(["delivery_probability", "joint_cdf", "joint_pmf"], (3.0, 2, 1))
         | {"expected_services": (3.0,), "long_run_throughput": ()},
     ),
-    "CheungModel": (program, dict.fromkeys(["reliability", "unreliability", "expected_visits"], ())),
+    "CheungModel": (
+        program,
+        dict.fromkeys(["reliability", "unreliability", "expected_visits"], ()),
+    ),
     "Chain": (pump, CHAIN),
     "sparse Chain": (lambda x: pump(x).with_engine("sparse"), CHAIN),
     "composed Chain": (

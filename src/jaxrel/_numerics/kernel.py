@@ -32,7 +32,7 @@ Shapes = tuple[tuple[int, int], ...]
 
 # The most bytes in one working array of a chunk. Several must fit a CPU's first-level cache, and
 # on an accelerator a pass over one takes far longer than its launch.
-_CPU_BYTES, _ACCELERATOR_BYTES = 2**13, 2**28
+_CPU_BYTES, WIDE_BYTES = 2**13, 2**28
 
 
 class InCore(NamedTuple):
@@ -42,6 +42,8 @@ class InCore(NamedTuple):
     options: tuple[int, ...]
     constants: tuple[np.ndarray, ...] = ()
     has_pullback: bool = True
+    around: Callable[[Callable[[Array], Array], Array, bool], Array] | None = None
+    """If the core takes other inputs: F or ∇s, from the call, traced points and `gradient`."""
 
 
 class Kernel(Protocol):
@@ -54,6 +56,9 @@ class Kernel(Protocol):
     @property
     def outputs(self) -> int:
         """The length of the result."""
+
+    def for_accelerator(self) -> "Kernel":
+        """The same function, arranged for few launches and few waits for the host."""
 
     def footprint(self, gradient: bool) -> tuple[int, int]:
         """The numbers in a working array of one problem, and how many such are held at once."""
@@ -126,38 +131,51 @@ def _by_rows(function: Callable[..., Array]) -> Callable[..., Array]:
     return run
 
 
-def _in_chunks(*operands: Array, kernel: Kernel, gradient: bool, on_cpu: bool) -> Array:
-    count, width = operands[0].shape
-    result = lax.empty((count, width if gradient else kernel.outputs), operands[0].dtype)
-    if count == 0:
-        return result
+def _in_jax(*operands: Array, kernel: Kernel, gradient: bool, on_cpu: bool) -> Array:
+    kernel = kernel if on_cpu else kernel.for_accelerator()
     (numbers, arrays), memory = kernel.footprint(gradient), _CPU_BYTES
     if not on_cpu:
         arrays *= 2 ** (len(operands) - 1)  # each direction doubles them
-        memory = min(_ACCELERATOR_BYTES, _core.accelerator_memory() // arrays)
-    chunks = -(-count // max(1, memory // (numbers * result.dtype.itemsize)))
-    size = -(-count // chunks)
+        memory = min(WIDE_BYTES, _core.accelerator_memory() // arrays)
 
     def solve_chunk(point: Array, *directions: Array) -> Array:
         function = functools.partial(_solve, kernel, gradient)
         return _along(function, point.T, [direction.T for direction in directions]).T
 
-    def solve_next(index: Array, result: Array) -> Array:
-        # The last chunk overlaps the one before, which saves padding the batch.
-        first = jnp.minimum(index * size, count - size)
-        solved = solve_chunk(*(lax.dynamic_slice_in_dim(a, first, size) for a in operands))
-        return lax.dynamic_update_slice_in_dim(result, solved, first, 0)
-
-    return solve_chunk(*operands) if chunks == 1 else lax.fori_loop(0, chunks, solve_next, result)
+    width = operands[0].shape[1] if gradient else kernel.outputs
+    return in_chunks(solve_chunk, operands, width, memory // numbers)
 
 
 def _in_core(*operands: Array, kernel: Kernel, gradient: bool) -> Array:
     (point, *directions), form = operands, kernel.in_core
     if form is None or directions or (gradient and not form.has_pullback):
-        return _in_chunks(*operands, kernel=kernel, gradient=gradient, on_cpu=True)
-    shape = point.shape if gradient else (len(point), kernel.outputs)
+        return _in_jax(*operands, kernel=kernel, gradient=gradient, on_cpu=True)
     options = form.kernel, gradient, *form.options
-    return _core.call(options, [*form.constants, point], [shape], point.dtype)[0]
+
+    def solve(point: Array) -> Array:
+        shape = point.shape if gradient else (len(point), kernel.outputs)
+        return _core.call(options, [*form.constants, point], [shape], point.dtype)[0]
+
+    return form.around(solve, point, gradient) if form.around else solve(point)
+
+
+def in_chunks(solve: Callable[..., Array], operands: Arrays, width: int, memory: int) -> Array:
+    """`solve` on so many rows at a time that a number from each fits in `memory` bytes."""
+    count, dtype = len(operands[0]), operands[0].dtype
+    if count == 0:
+        return jnp.zeros((0, width), dtype)
+    chunks = -(-count // max(1, memory // dtype.itemsize))
+    if chunks == 1:
+        return solve(*operands)
+    size = -(-count // chunks)
+
+    def solve_next(index: Array, result: Array) -> Array:
+        # The last chunk overlaps the one before, which saves padding the batch.
+        first = jnp.minimum(index * size, count - size)
+        solved = solve(*(lax.dynamic_slice_in_dim(a, first, size) for a in operands))
+        return lax.dynamic_update_slice_in_dim(result, solved, first, 0)
+
+    return lax.fori_loop(0, chunks, solve_next, lax.empty((count, width), dtype))
 
 
 def _shape(point: ShapedArray, *_: ShapedArray, kernel: Kernel, gradient: bool) -> ShapedArray:
@@ -215,4 +233,4 @@ _derivative.def_abstract_eval(_shape)
 ad.primitive_jvps[_derivative] = _jvp
 ad.primitive_transposes[_derivative] = _transpose
 batching.primitive_batchers[_derivative] = _batch
-_core.implement(_derivative, _by_rows(_in_chunks), _by_rows(_in_core), _layout)
+_core.implement(_derivative, _by_rows(_in_jax), _by_rows(_in_core), _layout)

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxrel._checks import nan_unless
 from jaxrel._numerics.arrays import arrays_for
+from jaxrel._numerics.expm.by_entries import ByEntries
 from jaxrel._numerics.expm.readouts import Entries, Readout
 from jaxrel._numerics.expm.squaring import ScalingAndSquaring, Task
 from jaxrel._numerics.expm.toeplitz import (
@@ -19,25 +20,28 @@ from jaxrel._numerics.expm.toeplitz import (
     power_of_two,
     tiled,
 )
-from jaxrel._numerics.kernel import Arrays, evaluate, points_of, solve
+from jaxrel._numerics.kernel import Arrays, Kernel, evaluate, points_of, solve
+from jaxrel._numerics.sparse import Pattern
 from jaxrel._types import PyTree
 
 # Times that share one set of squares. More of them would fall out of the cache.
 _GRID_BLOCK = 1024
+
+_Form = tuple[BlockToeplitz, Readout, Pattern | None]
 
 
 class AtOneTime(ScalingAndSquaring[Array]):
     """The readout of start · exp(t·G), differentiable in every input."""
 
     task = Task.AT_ONE_TIME
-    stride = 2
+    may_stride = True
     first_step = ScalingAndSquaring.taylor_step
 
     def square(self, level: Array, square: Array, constants: Arrays, product: Multiply) -> Array:
         return self.toeplitz.square(square, product)
 
     def pull_square(self, level: Array, square: Array, constants: Arrays, adjoint: Array) -> Array:
-        return self.toeplitz.pull_fourth_power(square, adjoint)
+        return self.toeplitz.pull_squares(square, adjoint, self.stride)
 
     def read(self, square: Array, inputs: Arrays) -> Array:
         start, *own, _ = inputs[len(self.toeplitz.shapes) :]
@@ -107,43 +111,53 @@ def _least_positive(array: Array) -> Array:
     return jnp.where(array > 0, array, jnp.inf).min((0, 1), keepdims=True)
 
 
-def _one_by_one(toeplitz: BlockToeplitz, readout: Readout, inputs: Arrays, times: Array) -> Array:
-    return solve(AtOneTime(toeplitz, readout), points_of(inputs, times[:, None]))
+def _solve(kernel: Kernel, pattern: Pattern | None, points: Array) -> Array:
+    return solve(kernel if pattern is None else ByEntries(kernel, pattern), points)
 
 
-def _together(toeplitz: BlockToeplitz, readout: Readout, inputs: Arrays, times: Array) -> Array:
-    xp, count = arrays_for(times), len(times)
+def _one_by_one(form: _Form, inputs: Arrays, times: Array) -> Array:
+    toeplitz, readout, pattern = form
+    return _solve(AtOneTime(toeplitz, readout), pattern, points_of(inputs, times[:, None]))
+
+
+def _together(form: _Form, inputs: Arrays, times: Array) -> Array:
+    (toeplitz, readout, pattern), xp, count = form, arrays_for(times), len(times)
     blocks = -(-count // _GRID_BLOCK)
     size = -(-count // blocks)
     valid = xp.isfinite(times)
     grid = xp.pad(xp.where(valid, times, 0), (0, blocks * size - count)).reshape(blocks, size)
-    result = solve(_OnGrid(toeplitz, readout, times=size), points_of(inputs, grid))
+    result = _solve(_OnGrid(toeplitz, readout, times=size), pattern, points_of(inputs, grid))
     return nan_unless(result.reshape(-1, readout.size)[:count], valid[:, None])
 
 
-_together_unless_differentiated = jax.custom_jvp(_together, nondiff_argnums=(0, 1))
+_together_unless_differentiated = jax.custom_jvp(_together, nondiff_argnums=(0,))
 
 
 @_together_unless_differentiated.defjvp
-def _together_jvp(
-    toeplitz: BlockToeplitz, readout: Readout, primals: PyTree, tangents: PyTree
-) -> tuple[Array, Array]:
-    return jax.jvp(functools.partial(_one_by_one, toeplitz, readout), primals, tangents)
+def _together_jvp(form: _Form, primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    return jax.jvp(functools.partial(_one_by_one, form), primals, tangents)
 
 
 def transient(
-    toeplitz: BlockToeplitz, readout: Readout, inputs: Arrays, times: Array, constant_times: bool
+    toeplitz: BlockToeplitz,
+    readout: Readout,
+    inputs: Arrays,
+    times: Array,
+    constant_times: bool,
+    pattern: Pattern | None = None,
 ) -> Array:
     """The readout of start · exp(t·G) for each t, of shape (*times.shape, readout.size).
 
-    `inputs` are those of the generator, the start, and those of the readout. With
-    `constant_times`, even a derivative shares the squares between the times, and has none in them.
+    `inputs` are those of the generator, the start, and those of the readout. With a `pattern`, the
+    first holds only its entries, and is traced. With `constant_times`, even a derivative shares the
+    squares between the times, and has none in them.
     """
     if times.size <= 1:
         method = _one_by_one
     else:
         method = _together if constant_times else _together_unless_differentiated
-    return method(toeplitz, readout, inputs, times.ravel()).reshape(*times.shape, readout.size)
+    result = method((toeplitz, readout, pattern), inputs, times.ravel())
+    return result.reshape(*times.shape, readout.size)
 
 
 def advance(toeplitz: BlockToeplitz, generator: Arrays, row: Array, time: Array) -> Array:

@@ -1,8 +1,8 @@
 """Quantiles of a first-passage time: when P(count ≤ c) falls to a given probability.
 
-The powers of scaling and squaring find the digits of the time, in base 4. The forward pass
-quadruples the time until it passes the quantile, and the reverse pass takes each power as often as
-that stays short of it. The derivative follows from the implicit function theorem.
+The levels of scaling and squaring give the digits of the time. The forward pass multiplies the time
+until it passes the quantile, and the reverse pass takes each level as often as that stays short of
+it. The derivative follows from the implicit function theorem.
 """
 
 import math
@@ -31,7 +31,7 @@ class _Search(DenseKernel):
     """The generator counts, and the target probability stands in place of the time."""
 
     task = Task.SEARCH
-    stride = 2
+    may_stride = True
 
     def pullback(self, inputs: Arrays, cotangent: Array) -> tuple[Array, Arrays]:
         raise TypeError("The search has no derivative of its own: use first_passage_quantiles.")
@@ -52,9 +52,9 @@ class _Search(DenseKernel):
         shortest = toeplitz.jumps_per_step(start.dtype) / (rate + toeplitz.extra_jumps / earliest)
         shortest = jnp.minimum(shortest, earliest * limits.eps ** (1 / 3))
         first = toeplitz.first_step(inputs, shortest, rate, multiply)
-        origin = toeplitz.start(start)
-        surely_short = jnp.nan_to_num(jnp.log2(earliest / shortest), posinf=0).min().clip(1) / 2
-        highest = (jnp.log2(limits.max / 8) - jnp.log2(shortest)[None]) / 2
+        origin, base = toeplitz.start(start), 2**self.stride
+        surely_short = jnp.nan_to_num(jnp.log2(earliest / shortest), posinf=0).min().clip(1)
+        highest = jnp.log2(limits.max / 2 / base) - jnp.log2(shortest)[None]
 
         def moved(row: Array, matrix: Array) -> Array:
             return compose(row, matrix, multiply)
@@ -66,7 +66,9 @@ class _Search(DenseKernel):
             return jnp.where(target > 0.5, (1 - target) - beyond / total, within / total - target)
 
         def step(_: Array, matrix: Array) -> Array:
-            return toeplitz.square(toeplitz.square(matrix, multiply), multiply)
+            for _ in range(self.stride):
+                matrix = toeplitz.square(matrix, multiply)
+            return matrix
 
         def is_short(matrix: Array) -> Array:
             # The sums along the rows are those that `_grew` takes too.
@@ -74,15 +76,15 @@ class _Search(DenseKernel):
             return slack((start.swapaxes(0, 1)[None] * tails).sum(1, keepdims=True)) >= 0
 
         def go_on(level: Array, matrix: Array, before: Array) -> Array:
-            short = is_short(matrix) & (level < highest) & _grew(before, matrix)
-            return (level < surely_short) | short.any()
+            short = is_short(matrix) & (self.stride * level < highest) & _grew(before, matrix)
+            return (self.stride * level < surely_short) | short.any()
 
         def turn(last: Array) -> tuple[tuple[Array, Array], Array]:
             return (origin, 0 * target), is_short(last)
 
         def advance(_: Array, matrix: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-            row, steps = state[0], 4 * state[1]
-            for _ in range(3):
+            row, steps = state[0], base * state[1]
+            for _ in range(base - 1):
                 further = moved(row, matrix)
                 short = slack(further) >= 0
                 row, steps = jnp.where(short, further, row), steps + short

@@ -1,8 +1,8 @@
 """Scaling and squaring, exp(t·G) = exp(t·G / 2ˢ)^(2ˢ), as a kernel with its pullback.
 
 The first step is a Taylor series of the uniformized generator. The number of squarings s depends
-on the data, and differs across a batch. Each level squares the one before, once or twice. Twice
-halves the trips of the loops and the store, and spares a copy: no product can be done in place.
+on the data, and differs across a batch. Each level squares the one before; on an accelerator twice,
+which halves the waits for the host, and spares a copy, since no product can be done in place.
 
 References:
     C. Moler and C. Van Loan (2003). Nineteen dubious ways to compute the exponential of a matrix,
@@ -15,7 +15,7 @@ import enum
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import ClassVar, Generic, TypeVar
+from typing import ClassVar, Generic, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -64,7 +64,15 @@ class DenseKernel:
     whole_row: bool = False
     times: int = 1
     task: ClassVar[Task | None] = None
-    stride: ClassVar[int] = 1  # squarings from one level to the next
+    may_stride: ClassVar[bool] = False
+
+    def for_accelerator(self) -> Self:
+        return dataclasses.replace(self, toeplitz=dataclasses.replace(self.toeplitz, unrolled=True))
+
+    @property
+    def stride(self) -> int:
+        """The squarings from one level to the next."""
+        return 2 if self.may_stride and self.toeplitz.unrolled else 1
 
     @property
     def _start(self) -> tuple[int, int]:

@@ -15,6 +15,7 @@ References:
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Sequence
 
@@ -28,7 +29,7 @@ from jaxrel._numerics.kernel import Arrays, Shapes
 Multiply = Callable[[Array, Array], Array]
 
 DEGREE = 12
-_TAYLOR = [1 / math.factorial(power) for power in range(DEGREE + 1)]
+_TAYLOR = np.array([1 / math.factorial(power) for power in range(DEGREE + 1)])
 # Up to these sizes one fused loop over the batch beats a call to a matrix library.
 _MAX_FUSED_TERMS = 12
 MAX_FUSED_SIZE = 20
@@ -43,12 +44,15 @@ class BlockToeplitz:
 
     Without, the inputs are the rates, `degree` further terms of any sign that move no
     probability, and a column of rewards. The higher terms then hold moments.
+
+    `unrolled` code takes fewer launches and less memory traffic, and longer to compile.
     """
 
     states: int
     terms: int
     counts: bool
     degree: int = 0
+    unrolled: bool = False
 
     @property
     def shapes(self) -> Shapes:
@@ -104,21 +108,25 @@ class BlockToeplitz:
         return _from_terms([first, *others], self.terms) * length[None]
 
     def first_step(self, inputs: Arrays, length: Array, rate: Array, product: Multiply) -> Array:
-        """exp(length · G), as a polynomial in the fourth power of the uniformized generator."""
-        corner, first = (rate * length)[None], self.uniformized(inputs, length, rate)
-        second = compose(first, first, product, corner)
-        third, fourth = (compose(power, second, product, corner**2) for power in (first, second))
+        """exp(length · G), by Horner's rule in a power of the uniformized generator."""
+        order, corner = 4 if self.unrolled else 2, (rate * length)[None]
         identity = np.zeros((self.terms, self.states, self.states + 1, 1), length.dtype)
         identity[0, :, :, 0] = np.eye(self.states, self.states + 1)
+        powers = [jnp.asarray(identity), self.uniformized(inputs, length, rate)]
+        for n in range(2, order + 1):
+            powers.append(compose(powers[n - n // 2], powers[n // 2], product, corner ** (n // 2)))
 
-        def cubic(degree: int) -> Array:
-            a, b, c, d = _TAYLOR[degree : degree + 4]
-            return a * jnp.asarray(identity) + b * first + c * second + d * third
+        def lower(weights: Array) -> Array:
+            return functools.reduce(jnp.add, map(jnp.multiply, powers[:-1], weights))
 
-        total = lax.optimization_barrier(cubic(8) + _TAYLOR[12] * fourth)
-        for degree in (4, 0):
-            total = compose(total, fourth, product, corner**4) + cubic(degree)
-        return total * jnp.exp(-corner)
+        def horner(total: Array, weights: Array) -> tuple[Array, None]:
+            return compose(total, powers[-1], product, corner**order) + lower(weights), None
+
+        taylor = _TAYLOR.astype(length.dtype)
+        rows = jnp.asarray(taylor[:-1].reshape(-1, order)[::-1])
+        # The barrier lets XLA compute this in the same pass as the powers.
+        total = lax.optimization_barrier(powers[-1] * taylor[-1] + lower(rows[0]))
+        return lax.scan(horner, total, rows[1:], unroll=self.unrolled)[0] * jnp.exp(-corner)
 
     def _mass(self, dtype: np.dtype) -> np.ndarray:
         """1 at the entries of a row that sum to 1."""
@@ -138,13 +146,13 @@ class BlockToeplitz:
         # Their error then adds up over the squarings; left alone, it would double at each.
         return compose(matrix, matrix, product) * (1 / self._totals(matrix))
 
-    def pull_fourth_power(self, matrix: Array, adjoint: Array) -> Array:
-        """The pullback of two squarings, where the totals are 1 whatever the inputs."""
-        square = compose(matrix, matrix, multiply)
-        adjoint = _pull_square(square, adjoint)
+    def pull_squares(self, matrix: Array, adjoint: Array, count: int) -> Array:
+        """The pullback of one or two squarings, where the totals are 1 whatever the inputs."""
+        last = compose(matrix, matrix, multiply) if count == 2 else matrix
+        adjoint = _pull_square(last, adjoint)
         # A constant along a row has no effect. Left in, it would grow, and cancel in the end.
-        adjoint -= row_sums(adjoint * square) * self._mass(matrix.dtype)
-        return _pull_square(matrix, adjoint)
+        adjoint -= row_sums(adjoint * last) * self._mass(matrix.dtype)
+        return _pull_square(matrix, adjoint) if count == 2 else adjoint
 
     def start(self, distribution: Array) -> Array:
         """Rows that hold `distribution` and a count of 0."""
@@ -210,12 +218,11 @@ def _pull_square(matrix: Array, adjoint: Array) -> Array:
 
 
 def _fused(left: Array, right: Array) -> Array:
-    """As one sum, which XLA makes a single kernel of, with whatever is added to it."""
-    shifts = [
-        lax.pad(right, right.dtype.type(0), [(a, -a, 0), *[(0, 0, 0)] * 3])
-        for a in range(len(left))
-    ]
-    return (left[:, None, :, :, None] * jnp.stack(shifts)[:, :, None]).sum((0, 3))
+    def term(c: int) -> Array:
+        pairs = (left[a, :, :, None] * right[c - a, None] for a in range(1, c + 1))
+        return sum(pairs, left[0, :, :, None] * right[c, None]).sum(1)
+
+    return jnp.stack([term(c) for c in range(len(left))])
 
 
 def tiled(left: Array, right: Array) -> Array:

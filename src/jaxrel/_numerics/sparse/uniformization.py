@@ -16,7 +16,7 @@ References:
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,7 @@ _BLOCK = 32
 # Steps this many deviations before the Poisson mean weigh under exp(−_EARLY² / 2) in all.
 _EARLY = 14
 _HELD = 8  # arrays as long as the entries
+_UNROLLED_STEPS = 8  # on an accelerator, where a loop adds a count and a copy to each
 _TABLED = 16
 _STIRLING_SERIES = (1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
 
@@ -124,6 +125,7 @@ class _Uniformization:
     times: int
     integrate: bool
     max_steps: int
+    unroll: int = 1
 
     @property
     def shapes(self) -> Shapes:
@@ -133,6 +135,9 @@ class _Uniformization:
     @property
     def outputs(self) -> int:
         return self.times * self.observer.size(self.pattern.size)
+
+    def for_accelerator(self) -> Self:
+        return dataclasses.replace(self, unroll=_UNROLLED_STEPS)
 
     def footprint(self, gradient: bool) -> tuple[int, int]:
         size, entries = self.pattern.size, len(self.pattern.sources)
@@ -193,8 +198,14 @@ class _Solver:
     def _counts(self, block: Array) -> Array:
         return (block * _BLOCK + jnp.arange(_BLOCK, dtype=jnp.int32)).astype(self.jumps.dtype)
 
+    def _step(self, vector: Array) -> Array:
+        # Fused with the next step, each entry would be computed once for every neighbour.
+        return lax.optimization_barrier(self.incoming.times(vector))
+
     def _advance(self, vector: Array) -> Array:
-        return lax.fori_loop(0, _BLOCK, lambda _, v: self.incoming.times(v), vector)
+        return lax.fori_loop(
+            0, _BLOCK, lambda _, v: self._step(v), vector, unroll=self.kernel.unroll
+        )
 
     def _largest(self) -> Array | float:
         """A bound on each observation."""
@@ -239,7 +250,7 @@ class _Solver:
         stride = -(-self.steps // (_BLOCK * checkpoints.FIRST_PASS_SLOTS))
 
         def step(vector: Array, _: None) -> tuple[Array, Array]:
-            return self.incoming.times(vector), kernel.observer(vector, self.weights)
+            return self._step(vector), kernel.observer(vector, self.weights)
 
         def run_block(state: _Pass) -> _Pass:
             block, vector, elapsed, result, slope, _, stack = state
@@ -249,7 +260,7 @@ class _Solver:
             vector, seen = lax.cond(
                 block < unobserved,
                 lambda v: (self._advance(v), jnp.zeros((_BLOCK, len(elapsed)), v.dtype)),
-                lambda v: lax.scan(step, v, length=_BLOCK),
+                lambda v: lax.scan(step, v, length=_BLOCK, unroll=kernel.unroll),
                 vector,
             )
             if kernel.integrate:
