@@ -46,3 +46,4 @@ from jaxrel.markov._base.matrices import (
     without_diagonal,
 )
 from jaxrel.markov._base.occupation import Generator
+from jaxrel.markov._base.time_in_set import TimeInSet, require_time_in

@@ -18,7 +18,7 @@ from jaxrel._numerics import arrays_for, host_or_jit, on_numpy
 from jaxrel._numerics.sparse import Frozen
 from jaxrel._precision import with_real_leaves
 from jaxrel._pytree import static
-from jaxrel._types import Numbers
+from jaxrel._types import AnyArray, Numbers
 from jaxrel.markov import _base
 from jaxrel.markov._base import Counts, Engine, Name
 from jaxrel.markov._counting import arrivals, history
@@ -30,7 +30,7 @@ Result = TypeVar("Result")
 
 
 class ArrivalProcess(CountingProcess):
-    """A model supplies `_arrivals` and `_support`. Constant rates add the long-run measures."""
+    """A model supplies `_arrivals`, `_support` and `_down`. Constant rates add measures."""
 
     _engine: Engine = static()
     states: tuple[Name, ...] = static()
@@ -42,6 +42,17 @@ class ArrivalProcess(CountingProcess):
     def _support(self) -> tuple[np.ndarray, np.ndarray]:
         """Where D₀ and D₁ can be other than 0."""
         raise NotImplementedError
+
+    def _down(self) -> tuple[AnyArray, float | None]:
+        """1 in the states without service, and a bound on their exit rates if one is concrete."""
+        raise NotImplementedError
+
+    def _downtime(self) -> _base.TimeInSet:
+        _base.require_time_in(len(self.states))
+        model = self._reduced_if_plain()
+        if isinstance(model, Arrivals):
+            return _base.TimeInSet.of(*arrivals.state_chain(model), *self._down())
+        return _base.TimeInSet.of(*self._solve(arrivals.state_chain), *self._down())
 
     def _transient(self, times: Array, quantity: Quantity) -> Array:
         if quantity.kind == "hazard":
@@ -143,6 +154,72 @@ class ArrivalProcess(CountingProcess):
             Squared numbers of failures, of the shape of `t`.
         """
         return self._densely_at_times(arrivals.count_variance, _base.as_times(t), terms=3)
+
+    def downtime_sf(self, t: Numbers, x: Numbers) -> Array:
+        """The probability of being down for more than `x` in all by time `t`, P(D(t) > x).
+
+        It is the risk of missing an availability target of 1 − x/t over a period t. With the down
+        states uniformized at their fastest exit rate v, and K(s) their ticks in an uptime s,
+
+            P(D(t) > x) = Σ_j Poisson(j; v·x) · P(K(t − x) > j).
+
+        The work follows v·x, however fast the up states are. If it is less, the two swap roles.
+
+        Args:
+            t: Finite times ≥ 0, of any shape. In hours if the rates are per hour.
+            x: Times ≥ 0 in the same unit, which broadcast with `t`.
+
+        Returns:
+            Probabilities, of the broadcast shape of `t` and `x`, to full relative accuracy. They
+            are differentiable in `t`, `x` and the rates.
+
+        Raises:
+            ValueError: Past 1,000 states, or if the sum needs too many terms: v·x may reach about
+                3,500 with up to 11 up states, and 850 with 30. Under `jit` or `vmap`, too many
+                terms give NaN.
+
+        Examples:
+            The mean is half of what 99.9 % allows in a month, yet one month in five misses it.
+
+            >>> import jax; jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel.markov import Recovery, StructuralModel
+            >>> model = StructuralModel({}, "A", {"A": 0.001}, recovery=Recovery(mean=0.5))
+            >>> print(f"{model.downtime_sf(720.0, 0.72):.3f}")
+            0.184
+        """
+        return self._downtime().probability(t, x, upper=True)
+
+    def downtime_cdf(self, t: Numbers, x: Numbers) -> Array:
+        """The probability of being down for at most `x` in all by time `t`, P(D(t) ≤ x).
+
+        The arguments and the limits are those of `downtime_sf`.
+
+        Returns:
+            Probabilities, of the broadcast shape of `t` and `x`, to full relative accuracy.
+        """
+        return self._downtime().probability(t, x, upper=False)
+
+    def downtime_quantile(self, t: Numbers, probability: Numbers) -> Array:
+        """The downtime that is not exceeded by time `t`, at this `probability`.
+
+        It is the least x ≥ 0 with P(D(t) ≤ x) ≥ probability. The limits are those of `downtime_sf`.
+
+        Args:
+            t: Finite times ≥ 0, of any shape. In hours if the rates are per hour.
+            probability: From 0 to 1. It broadcasts with `t`.
+
+        Returns:
+            Times from 0 to `t`, of the broadcast shape of the arguments, with implicit derivatives.
+            Where no downtime at all is that likely, the result is 0, with a gradient of 0.
+
+        Examples:
+            >>> import jax; jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel.markov import Recovery, StructuralModel
+            >>> model = StructuralModel({}, "A", {"A": 0.001}, recovery=Recovery(mean=0.5))
+            >>> print(model.downtime_quantile(720.0, [0.4, 0.95]).round(2))
+            [0.   1.59]
+        """
+        return self._downtime().quantile(t, probability)
 
     def long_run_distribution(self) -> Array:
         """The limiting distribution of the state, π = lim α · exp(tQ), by GTH elimination.
@@ -400,6 +477,9 @@ class FailureProcess(ArrivalProcess):
 
     def _support(self) -> tuple[np.ndarray, np.ndarray]:
         return _base.possible_entries(self.transitions), _base.possible_entries(self.failures)
+
+    def _down(self) -> tuple[AnyArray, float | None]:
+        return 1 - (self.up if is_traced(self.up) else np.asarray(self.up)), None
 
     def __repr__(self) -> str:
         return f"FailureProcess(states={_base.listed(self.states)})"

@@ -122,6 +122,10 @@ def transient(process: Arrivals, times: Array, method: Method, quantity: Quantit
     return measure(process.reward(quantity.reward), times)
 
 
+def state_chain(process: Arrivals) -> tuple[Array, Array]:
+    return process.rates, process.start
+
+
 def time_in_states(process: Arrivals, times: Array, method: Method) -> tuple[Array, ...]:
     table = _chain(process, method).times_in_states(times)
     return tuple(arrays_for(table).moveaxis(table, -1, 0))

@@ -190,6 +190,21 @@ class CountingProcess(Pytree):
         """
         return self._transient(as_times(t), Quantity("mean", Reward.DOWN))
 
+    def expected_downtime(self, t: Numbers) -> Array:
+        """The mean time spent down by time `t`, E[D(t)] = ∫₀ᵗ (1 − A(s)) ds.
+
+        Returns:
+            Times, of the shape and the unit of `t`, to full relative accuracy.
+
+        Examples:
+            >>> import jax; jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel.markov import Recovery, StructuralModel
+            >>> model = StructuralModel({}, "A", {"A": 0.001}, recovery=Recovery(mean=0.5))
+            >>> print(f"{model.expected_downtime(720.0):.3f}")
+            0.360
+        """
+        return self._transient(as_times(t), Quantity("integral", Reward.DOWN))
+
     def intensity(self, t: Numbers) -> Array:
         """The rate of occurrence of failures at time `t`, dE[N(t)]/dt = α · exp(tQ) · d.
 

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from jaxrel import _checks
 from jaxrel._display import model_html
-from jaxrel._types import Numbers
+from jaxrel._types import AnyArray, Numbers
 from jaxrel.fitting import Fit
 from jaxrel.markov import _base
 from jaxrel.markov._base import Key, Name
@@ -357,6 +357,13 @@ class StructuralModel(ComponentModel):
         if not isinstance(data, ExecutionLog):
             return super().log_likelihood(data)
         return estimation.log_likelihood(self, data)
+
+    def _down(self) -> tuple[AnyArray, float | None]:
+        recovering = np.arange(len(self.states)) >= len(self.components)
+        if _checks.is_traced(self.recovery, self.resume):
+            return recovering, None
+        moves = _base.off_diagonal(np.asarray(self.recovery))
+        return recovering, float((moves.sum(1) + np.asarray(self.resume).sum(1)).max(initial=0))
 
     @classmethod
     def _counted_fit(cls, data: object, fixed: Mapping[str, ArrayLike] | None) -> Fit | None:
