@@ -31,6 +31,7 @@ nav:
   - Which model for which question: choosing.md
   - Markov models:
       - structural-model.md
+      - downtime.md
       - refinements.md
       - changing-rates.md
       - chains.md

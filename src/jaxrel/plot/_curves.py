@@ -1,4 +1,4 @@
-"""Measures over time, and the distribution of the number of failures.
+"""Measures over time, and the distributions of the number of failures and of downtime.
 
 Each plot asks only for a method of the measure's name, so any model serves.
 """
@@ -17,7 +17,7 @@ from jaxrel.plot._axes import MOST_CURVES, axes, curve, finish, named, picture
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_POINTS = 401
+_POINTS, _DOWNTIMES = 401, 101
 # Each number of counts compiles anew, so the search for the tails takes long strides.
 _SEARCHED = (16, 64, 256, 1024)
 _TAIL = 5e-4
@@ -251,17 +251,71 @@ def count_cdf(models: object, t: Numbers, k: Numbers, *, ax: Axes | None = None)
     return finish(ax, "time", "probability of at most k failures")
 
 
-def time_grid(t: Numbers) -> np.ndarray:
+@picture
+def downtime_sf(
+    models: object,
+    t: float,
+    x: Numbers,
+    *,
+    budget: float | None = None,
+    down: object = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw P(D(t) > x) against x: the risk that a period has more downtime than that.
+
+    Args:
+        models: Anything with a method `downtime_sf`, or a `Chain`; or a dict of them by name.
+        t: The length of the period.
+        x: The last downtime, for 101 points from 0; or at least two downtimes to draw.
+        budget: The downtime that is allowed. It is marked, and the legend gives each risk there.
+        down: The states in which a `Chain` is down.
+
+    Returns:
+        The Axes, with a line for each model, and then one for the budget.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel import markov, plot
+        >>> pump = markov.Chain({("up", "down"): 0.001, ("down", "up"): 2.0}, start="up")
+        >>> ax = plot.downtime_sf(pump, 720.0, 3.0, budget=0.72, down="down")
+        >>> [line.get_label() for line in ax.lines]
+        ['risk 18.4 %', 'budget 0.72']
+    """
+    period, downtimes = _axes.one_number(t, "t", "one period"), time_grid(x, "x", _DOWNTIMES)
+    marked = [] if budget is None else [_axes.one_number(budget, "budget", "one downtime")]
+    for limit in marked:
+        require(0 <= limit < np.inf, limit, "budget", "it must be finite and at least 0.")
+
+    def risks(model: object) -> np.ndarray:
+        arguments = np.array(period), np.append(downtimes, marked)
+        if not hasattr(model, "time_in_sf"):
+            return measured(model, "downtime_sf", *arguments)
+        if down is None:
+            raise TypeError('Say in which states the chain is down, as in down="failed".')
+        return np.asarray(model.time_in_sf(down, *arguments))
+
+    curves = [(name, risks(model)) for name, model in named(models, "model")]
+    ax = axes(ax)
+    for name, values in curves:
+        notes = (f"risk {100 * risk:.3g} %" for risk in values[len(downtimes) :])
+        curve(ax, downtimes, values[: len(downtimes)], name, *notes)
+    for limit in marked:
+        ax.axvline(limit, color=_axes.text_color(), linewidth=0.8, label=f"budget {limit:g}")
+    ax.margins(x=0)
+    return finish(ax, f"downtime by time {period:g}", "probability of more downtime")
+
+
+def time_grid(t: Numbers, name: str = "t", points: int = _POINTS) -> np.ndarray:
     """The times to draw: those given, in order, or an even grid from 0 to one last time."""
-    times = as_real(t, "t")
+    times = as_real(t, name)
     if times.ndim == 0:
-        require_positive(times, "t")
-        return np.linspace(0, times, _POINTS)
+        require_positive(times, name)
+        return np.linspace(0, times, points)
     if times.ndim > 1 or len(times) < 2:
         raise ValueError(
-            f"t has shape {times.shape}: give the last time, or a list of at least two times."
+            f"{name} has shape {times.shape}: give the last time, or a list of at least two times."
         )
-    require(is_rate(times), times, "t", "a time must be finite and at least 0.")
+    require(is_rate(times), times, name, "a time must be finite and at least 0.")
     return np.sort(times)
 
 

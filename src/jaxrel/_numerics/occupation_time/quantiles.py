@@ -37,19 +37,19 @@ def quantile(rates: Array, start: Array, inside: int, times: Array, levels: Arra
     else:
         with np.errstate(all="ignore"), at_once():
             root, at_zero, at_end = _roots(inside, *values)
+    atom = at_zero | at_end
     if is_traced(arrays):
-        inner, excess = 1 - (at_zero | at_end).astype(root.dtype), functools.partial(_excess, inside)
-        inputs = rates, start, times * inner, levels
-        root = with_implicit_derivative(excess, inputs, root, at_zero | at_end)
+        inputs = rates, start, times * ~atom, levels  # at an atom, a problem that costs nothing
+        root = with_implicit_derivative(functools.partial(_excess, inside), inputs, root, atom)
     return root + times * at_end
 
 
 def _excess(inside: int, inputs: Arrays, x: Array) -> Array:
     """P(T ≤ x) − level, from the smaller tail."""
     rates, start, times, levels = inputs
-    xp, upper = arrays_for(inputs, x), levels > 0.5
-    found = tail(rates, start, inside, xp.stack([x, times - x], 1), upper.astype(x.dtype))
-    return xp.where(upper, (1 - levels) - found, found - levels)
+    upper = (levels > 0.5).astype(levels.dtype)
+    found = tail(rates, start, inside, x, times - x, upper)
+    return found * (1 - 2 * upper) + (upper - levels)
 
 
 def _roots(inside: int, rates: Array, start: Array, times: Array, levels: Array) -> Arrays:
@@ -69,18 +69,18 @@ def _roots(inside: int, rates: Array, start: Array, times: Array, levels: Array)
         integral = BlockToeplitz(size, 1, counts=False), Entries(size, size + 1)
         return xp.asarray(transient(*integral, inputs, times, True))[:, 0]
 
-    def spans(y: Array) -> Array:
-        return xp.stack([times / (1 + xp.exp(-y)), times / (1 + xp.exp(y))], 1)
+    def spans(y: Array) -> tuple[Array, Array]:
+        return times / (1 + xp.exp(-y)), times / (1 + xp.exp(y))
 
     def height(y: Array) -> Array:
-        ratio = xp.log(tail(rates, start, inside, spans(y), upper.astype(y.dtype)) / target)
+        ratio = xp.log(tail(rates, start, inside, *spans(y), upper.astype(y.dtype)) / target)
         return xp.where(upper, -ratio, ratio)
 
     # The mean time on each side, given that there is any.
     first = np.arange(size) < inside
     guess = xp.nan_to_num(xp.log(mean(first) / ever) - xp.log(mean(~first) / not_always))
     y = _search(height, nan_unless(guess.clip(-50, 50), valid & ~at_zero & ~at_end))
-    return xp.where(at_zero | at_end, 0, spans(y)[:, 0]), at_zero, at_end
+    return xp.where(at_zero | at_end, 0, spans(y)[0]), at_zero, at_end
 
 
 _compiled_roots = jax.jit(_roots, static_argnums=0)
@@ -117,7 +117,9 @@ def _search(height: Callable[[Array], Array], guess: Array) -> Array:
         bracketed = xp.where(converging, secant, (low + high) / 2 - y)
         step = xp.where(xp.isinf(high - low), unbracketed, bracketed)
         step = xp.where(old.done | (abs(found) <= 4 * eps), 0, step + 0 * way)
-        done = ~(abs(step) > eps**0.8) | (y + step == y) | (abs(y) > _FURTHEST)
+        # The error after a secant step is about the product of the last two.
+        close = (step == secant) & (abs(step) < eps**0.6) & (abs(step) * moved < eps)
+        done = close | ~(abs(step) > eps**0.8) | (y + step == y) | (abs(y) > _FURTHEST)
         moved = xp.where(old.probes == 0, np.inf, moved)
         return _State(y + step, y, found, moved, low, high, done, old.probes + 1)
 

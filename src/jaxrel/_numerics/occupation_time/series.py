@@ -139,12 +139,16 @@ def tick_counts(blocks: Array, times: Array) -> Array:
 
 
 def _poisson(terms: int, means: Array) -> Array:
-    """Poisson(j; mean) for j < terms, by ratios from the mode: they keep the relative accuracy."""
-    xp, counts, means = arrays_for(means), np.arange(terms, dtype=means.dtype)[None], means[:, None]
-    falling = xp.where(counts > means, means / np.maximum(counts, 1), 1)
-    rising = xp.where(counts + 1 <= means, (counts + 1) / xp.maximum(means, 1), 1)
-    weights = xp.cumprod(falling, 1) * xp.cumprod(rising[:, ::-1], 1)[:, ::-1]
-    return weights / weights.sum(1, keepdims=True)
+    """Poisson(j; mean) for j < terms, as its peak over all means times exp(−deviance).
+
+    Neither logarithm is large unless the result is small, so the relative accuracy is kept.
+    """
+    xp, counts = arrays_for(means), np.arange(terms)[None]
+    peaks = np.cumsum([0, -1, *(counts[0, 1:] * np.log1p(1 / counts[0, 1:]) - 1)])[:terms]
+    counts, peaks, means = counts.astype(means.dtype), peaks.astype(means.dtype), means[:, None]
+    excess = counts - means
+    deviance = xp.where(counts > 0, counts * xp.log1p(excess / means), 0) - excess
+    return xp.exp(peaks[None] - deviance)
 
 
 _traced_poisson = jax.custom_jvp(_poisson, nondiff_argnums=(0,))

@@ -45,16 +45,17 @@ def tail(
     rates: Array,
     start: Array,
     inside: int,
-    spans: Array,
+    a: Array,
+    b: Array,
     upper: Array,
     most_ticks: float | None = None,
 ) -> Array:
-    """P(T > a) where `upper` is 1, and P(T ≤ a) where it is 0, for each row (a, b) of `spans`.
+    """P(T > a) where `upper` is 1, and P(T ≤ a) where it is 0, for vectors of `a` and `b`.
 
     T is the time in the first `inside` states during a + b. At b = 0 the result is the limit from
     above. `most_ticks` is a bound on v·a in those states, if one is known while the rates are not.
     """
-    arrays, others = (rates, start, spans, upper), (len(start) - inside, inside)
+    arrays, others = (rates, start, a, b, upper), (len(start) - inside, inside)
     values, ladders = values_of(arrays), tuple(map(truncation.ladder, others))
     if not is_traced(values):
         with np.errstate(all="ignore"), at_once():
@@ -77,10 +78,11 @@ def _rungs_for(counts: Iterable[int], ladder: tuple[int, ...]) -> tuple[int, ...
 
 
 def _on_host(
-    inside: int, rates: Array, start: Array, spans: Array, upper: Array
+    inside: int, rates: Array, start: Array, a: Array, b: Array, upper: Array
 ) -> tuple[Array, tuple[set[int], ...]]:
     """The probabilities, and the numbers of terms that each side took."""
     both, others = sides(rates, start, inside), (len(start) - inside, inside)
+    spans = np.stack([a, b], 1)
     valid, most = ~np.isnan(spans).any(1), [truncation.most_terms(size) for size in others]
     speeds = [side.rate(spans[valid].sum(1).max(initial=0)) for side in both]
     valid &= ~np.isnan(speeds).any()
@@ -110,9 +112,8 @@ def _on_host(
 
 
 @jax.jit(static_argnums=0)
-def _traced(kernel: "_Tail", rates: Array, start: Array, spans: Array, upper: Array) -> Array:
-    own = jnp.concatenate([spans, upper[:, None]], 1)
-    return solve(kernel, points_of([rates, start], own))[:, 0]
+def _traced(kernel: "_Tail", rates: Array, start: Array, *own: Array) -> Array:
+    return solve(kernel, points_of([rates, start], jnp.stack(own, 1)))[:, 0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -143,7 +144,9 @@ class _Tail:
             inputs, lambda series: series.pullback(cotangent), (cotangent, inputs)
         )
 
-    def _on_cheaper_side(self, inputs: Arrays, run: Callable[["_Series"], Tree], like: Tree) -> Tree:
+    def _on_cheaper_side(
+        self, inputs: Arrays, run: Callable[["_Series"], Tree], like: Tree
+    ) -> Tree:
         both = [_Series(self, side, inputs) for side in range(2)]
         most = [max(ladder, default=0) for ladder in self.ladders]
         others = self.states - self.inside, self.inside

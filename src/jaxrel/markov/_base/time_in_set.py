@@ -47,7 +47,8 @@ class TimeInSet(NamedTuple):
             return cls(rates, start[order] * kept, inside)
         order, inside = np.argsort(np.asarray(mask) != 1, kind="stable"), int(np.sum(mask == 1))
         rates = rates if np.isin(mask, (0, 1)).all() else rates * np.nan
-        return cls(rates[np.ix_(order, order)], start[order], inside, fastest)
+        reordered = jax.jit(_reordered) if is_traced(rates, start) else _reordered
+        return cls(*reordered(rates, start, order), inside, fastest)
 
     def probability(self, t: Numbers, x: Numbers, upper: bool) -> Array:
         """P(T > x) if `upper`, and else P(T ≤ x)."""
@@ -56,16 +57,16 @@ class TimeInSet(NamedTuple):
         if self.fastest is not None and not is_traced(limits):
             ticks = self.fastest * float(np.max(limits, initial=0, where=limits < np.inf))
         times, limits, shape = _flat(t, limits, "x")
-        xp, sure = arrays_for(self.rates, self.start, times, limits), limits >= times
+        xp, sure = arrays_for(times, limits), limits >= times
         if self._is_certain:
             beyond = (limits < times) & (self.inside > 0)
             result = (beyond == upper) + self._zero(times + limits.clip(max=0))
         else:
-            spans = [arrays_for(sure).where(sure, 0, span) for span in (limits, times - limits)]
+            a, b = (xp.where(sure, 0, span) for span in (limits, times - limits))
             tails = np.full(len(times), upper, times.dtype)
-            arguments = self.inside, arrays_for(sure).stack(spans, 1), tails, ticks
-            result = occupation_time.tail(self.rates, self.start, *arguments)
-            result = xp.where(sure, 0 * result + (not upper), result)
+            result = occupation_time.tail(self.rates, self.start, self.inside, a, b, tails, ticks)
+            if is_traced(sure) or sure.any():  # a product, which keeps a NaN
+                result = result * ~sure + (sure & (not upper))
         return jax.device_put(result.reshape(shape))
 
     def quantile(self, t: Numbers, probability: Numbers) -> Array:
@@ -86,6 +87,10 @@ class TimeInSet(NamedTuple):
         """0; or NaN, in the gradient too, where the model or an argument is invalid."""
         total = arguments + self.rates.max() + self.start.max()
         return nan_unless(0 * total, total == total)
+
+
+def _reordered(rates: Array, start: Array, order: np.ndarray) -> tuple[Array, Array]:
+    return rates[order][:, order], start[order]
 
 
 def _flat(t: Numbers, other: Array, name: str) -> tuple[Array, Array, tuple[int, ...]]:
