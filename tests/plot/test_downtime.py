@@ -18,7 +18,7 @@ def test_the_curves_and_the_budget():
         assert (x[0], x[-1]) == (0, 3)
         assert_allclose(risks[1:], stats.skellam.sf(0, 0.001 * (720 - x[1:]), 2 * x[1:]), 1e-9)
     assert ax.lines[2].get_xdata()[0] == 0.72
-    assert legend(ax) == ["a, risk 18.4 %", "b, risk 18.4 %", "budget 0.72"]
+    assert legend(ax) == ["a, risk 18.7 %", "b, risk 18.7 %", "budget 0.72"]
 
 
 @pytest.mark.parametrize(

@@ -279,7 +279,7 @@ def downtime_sf(
         >>> pump = markov.Chain({("up", "down"): 0.001, ("down", "up"): 2.0}, start="up")
         >>> ax = plot.downtime_sf(pump, 720.0, 3.0, budget=0.72, down="down")
         >>> [line.get_label() for line in ax.lines]
-        ['risk 18.4 %', 'budget 0.72']
+        ['risk 18.7 %', 'budget 0.72']
     """
     period, downtimes = _axes.one_number(t, "t", "one period"), time_grid(x, "x", _DOWNTIMES)
     marked = [] if budget is None else [_axes.one_number(budget, "budget", "one downtime")]

@@ -40,7 +40,10 @@ def quantile(rates: Array, start: Array, inside: int, times: Array, levels: Arra
     atom = at_zero | at_end
     if is_traced(arrays):
         inputs = rates, start, times * ~atom, levels  # at an atom, a problem that costs nothing
-        root = with_implicit_derivative(functools.partial(_excess, inside), inputs, root, atom)
+        # One reverse pass gives all the slopes of a single root.
+        excess, shape = functools.partial(_excess, inside), () if root.size == 1 else root.shape
+        root, atom = root.reshape(shape), atom.reshape(shape)
+        root = with_implicit_derivative(excess, inputs, root, atom, not shape).ravel()
     return root + times * at_end
 
 
@@ -48,7 +51,7 @@ def _excess(inside: int, inputs: Arrays, x: Array) -> Array:
     """P(T ≤ x) − level, from the smaller tail."""
     rates, start, times, levels = inputs
     upper = (levels > 0.5).astype(levels.dtype)
-    found = tail(rates, start, inside, x, times - x, upper)
+    found = tail(rates, start, inside, x.ravel(), times - x.ravel(), upper)
     return found * (1 - 2 * upper) + (upper - levels)
 
 
@@ -65,7 +68,7 @@ def _roots(inside: int, rates: Array, start: Array, times: Array, levels: Array)
     at_end = valid & ~at_zero & xp.where(upper, always >= target, not_always <= target)
 
     def mean(states: np.ndarray) -> Array:
-        inputs = rates, states.astype(start.dtype), start
+        inputs = rates, xp.asarray(states, start.dtype), start
         integral = BlockToeplitz(size, 1, counts=False), Entries(size, size + 1)
         return xp.asarray(transient(*integral, inputs, times, True))[:, 0]
 

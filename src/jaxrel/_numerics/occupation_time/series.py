@@ -10,7 +10,7 @@ A adds a first batch. No term is negative, and their number follows v·a, whatev
 The two sets may swap roles, which swaps the two sums.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -76,7 +76,7 @@ def _powers(capacity: int, step: Array, first: Array, count: int | Array) -> Arr
         table = np.zeros((capacity, *first.shape), first.dtype)
         for j in range(count):
             table[j], first = first, step @ first
-        return table  # type: ignore[return-value]
+        return cast(Array, table)
 
     def put(j: Array, state: Arrays) -> Arrays:
         return _matmul(step, state[0]), lax.dynamic_update_index_in_dim(state[1], state[0], j, 0)
@@ -96,7 +96,9 @@ def _pull_powers(capacity: int, kept: Arrays, cotangent: Array) -> tuple[Array, 
         (by_step, later), j = state, count - 1 - done
         return by_step + _matmul(later, table[j].T), cotangent[j] + _matmul(step.T, later)
 
-    return *lax.fori_loop(0, count, back, (jnp.zeros_like(step), jnp.zeros_like(table[0]))), None
+    zeros = jnp.zeros_like(step), jnp.zeros_like(table[0])
+    by_step, by_first = lax.fori_loop(0, count, back, zeros)
+    return by_step, by_first, None
 
 
 # JAX cannot reverse a loop of a traced length.

@@ -8,6 +8,7 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -64,7 +65,7 @@ def tail(
             return result
         ladders = tuple(map(_rungs_for, used, ladders))
     elif most_ticks is not None and not is_traced(upper):
-        ticks, whole = on_numpy((most_ticks, 1.0))
+        ticks, whole = on_numpy((np.array(most_ticks), np.ones(())))
         fewest, most = (terms_for(ticks, whole, upper.all(), p) for p in (truncation.USUAL, 0.0))
         if fewest < min(_FEW_TERMS, ladders[0][-1]):
             more = _rungs_for(range(int(fewest), int(most)), ladders[0])
@@ -108,7 +109,7 @@ def _on_host(
                 used[i].add(count)
             for point in group[left[group] & (count == most[i])]:
                 raise truncation.refusal(spans[point].tolist(), terms[:, point].tolist(), others)
-    return result, used  # type: ignore[return-value]
+    return cast(Array, result), used
 
 
 @jax.jit(static_argnums=0)
@@ -205,7 +206,7 @@ class _Series:
             return value, rung, counts, self.needed(value[0]) > ladder[rung]
 
         zeros, below = jnp.zeros((self.ladder[-1], 2), self.own.dtype), ladder < self.needed()
-        first = zeros[:1, :1], below.sum() - 1, zeros, jnp.array(True)
+        first: Arrays = zeros[:1, :1], below.sum() - 1, zeros, jnp.array(True)
         value, rung, counts, short = lax.while_loop(
             lambda state: state[3] & (state[1] + 1 < len(ladder)), climb, first
         )

@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxrel._numerics.arrays import arrays_for
 from jaxrel._numerics.occupation_time.series import FEWEST_TICKS
+from jaxrel._types import AnyArray
 
 MAX_TERMS = 4_096
 MAX_WORK = 4 * 10**10  # terms² × (states of the other side + 2)³, about a minute on a CPU
@@ -31,7 +32,9 @@ def ladder(others: int) -> tuple[int, ...]:
     return (*(2**power for power in range(5, most.bit_length()) if 2**power < most), most)
 
 
-def terms_for(rate: Array, time: Array, upper: Array, value: Array | float = USUAL) -> Array:
+def terms_for(
+    rate: AnyArray, time: AnyArray, upper: AnyArray, value: AnyArray | float = USUAL
+) -> Array:
     """The terms that leave an error of a few roundings, if the lower sum is at least `value`.
 
     By Chernoff, P(N ≥ J) ≤ exp(−(J·log(J/λ) − J + λ)). Newton's method on that starts from

@@ -1,6 +1,6 @@
 """The distribution of the time that a model spends in a set of states, from a user's arguments."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -48,7 +48,8 @@ class TimeInSet(NamedTuple):
         order, inside = np.argsort(np.asarray(mask) != 1, kind="stable"), int(np.sum(mask == 1))
         rates = rates if np.isin(mask, (0, 1)).all() else rates * np.nan
         reordered = jax.jit(_reordered) if is_traced(rates, start) else _reordered
-        return cls(*reordered(rates, start, order), inside, fastest)
+        rates, start = reordered(rates, start, order)
+        return cls(rates, start, inside, fastest)
 
     def probability(self, t: Numbers, x: Numbers, upper: bool) -> Array:
         """P(T > x) if `upper`, and else P(T ≤ x)."""
@@ -63,7 +64,7 @@ class TimeInSet(NamedTuple):
             result = (beyond == upper) + self._zero(times + limits.clip(max=0))
         else:
             a, b = (xp.where(sure, 0, span) for span in (limits, times - limits))
-            tails = np.full(len(times), upper, times.dtype)
+            tails = cast(Array, np.full(len(times), upper, times.dtype))
             result = occupation_time.tail(self.rates, self.start, self.inside, a, b, tails, ticks)
             if is_traced(sure) or sure.any():  # a product, which keeps a NaN
                 result = result * ~sure + (sure & (not upper))

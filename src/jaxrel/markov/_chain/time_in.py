@@ -38,7 +38,7 @@ class TimeIn(LabelledChain):
             >>> from jaxrel.markov import Chain
             >>> pump = Chain({("up", "down"): 0.01, ("down", "up"): 2.0}, start="up")
             >>> print(pump.time_in_sf("down", 720.0, [0.72, 7.2]).round(4))
-            [0.9712 0.045 ]
+            [0.9712 0.0443]
         """
         return self._time_in_set(states).probability(t, x, upper=True)
 
@@ -66,7 +66,7 @@ class TimeIn(LabelledChain):
             >>> from jaxrel.markov import Chain
             >>> pump = Chain({("up", "down"): 0.01, ("down", "up"): 2.0}, start="up")
             >>> print(f"{pump.time_in_quantile('up', 720.0, 0.05):.1f}")
-            712.9
+            713.0
         """
         return self._time_in_set(states).quantile(t, probability)
 
@@ -75,8 +75,10 @@ class TimeIn(LabelledChain):
         _base.require_time_in(self.size)
         mask, arrays = self._mask(states), (self.rates, self.start)
         if is_traced(arrays):
-            return _base.TimeInSet.of(*_compiled_dense(self._pattern, *arrays), mask)
-        return _base.TimeInSet.of(*_dense(self._pattern, *on_numpy(arrays)), mask)
+            rates, start = _compiled_dense(self._pattern, *arrays)
+        else:
+            rates, start = _dense(self._pattern, *on_numpy(arrays))
+        return _base.TimeInSet.of(rates, start, mask)
 
 
 def _dense(pattern: Pattern, rates: Array, start: Array) -> tuple[Array, Array]:

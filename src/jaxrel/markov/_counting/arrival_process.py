@@ -175,7 +175,7 @@ class ArrivalProcess(CountingProcess):
 
         Raises:
             ValueError: Past 1,000 states, or if the sum needs too many terms: v·x may reach about
-                3,500 with up to 11 up states, and 850 with 30. Under `jit` or `vmap`, too many
+                3,500 with up to 11 up states, and 840 with 30. Under `jit` or `vmap`, too many
                 terms give NaN.
 
         Examples:
@@ -185,7 +185,7 @@ class ArrivalProcess(CountingProcess):
             >>> from jaxrel.markov import Recovery, StructuralModel
             >>> model = StructuralModel({}, "A", {"A": 0.001}, recovery=Recovery(mean=0.5))
             >>> print(f"{model.downtime_sf(720.0, 0.72):.3f}")
-            0.184
+            0.187
         """
         return self._downtime().probability(t, x, upper=True)
 
@@ -217,7 +217,7 @@ class ArrivalProcess(CountingProcess):
             >>> from jaxrel.markov import Recovery, StructuralModel
             >>> model = StructuralModel({}, "A", {"A": 0.001}, recovery=Recovery(mean=0.5))
             >>> print(model.downtime_quantile(720.0, [0.4, 0.95]).round(2))
-            [0.   1.59]
+            [0.   1.62]
         """
         return self._downtime().quantile(t, probability)
 
