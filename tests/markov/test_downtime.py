@@ -29,23 +29,23 @@ def stiff(failure, repair):
     return StructuralModel(calls, "A", dict.fromkeys("ABC", failure), recovery=recovery)
 
 
-def bessel(failure, repair, t, x, upper=True):
+def skellam(failure, repair, t, x, upper=True):
     """For two states, D > x if the failures in t − x outnumber the repairs in x: Skellam's law."""
     with mp.extradps(25):
         a, b = failure * (mp.mpf(t) - x), repair * mp.mpf(x)
-        total, k, peak = 0, int(upper), abs(a - b)
-        while True:
-            term = mp.exp(-a - b) * (a / b) ** (mp.mpf(k) / 2)
-            term *= mp.besseli(abs(k), 2 * mp.sqrt(a * b), maxterms=10**5)
-            total, k = total + term, k + (1 if upper else -1)
-            if term < total * mp.eps and (abs(k) > peak or (a < b) == upper):
-                return total
+        failures, repairs, fewer_repairs, no_more_failures, total = mp.exp(-a), mp.exp(-b), 0, 0, 0
+        for k in range(1, int(max(a, b) + 15 * max(a, b) ** 0.5) + 40):
+            no_more_failures += failures
+            total += failures * fewer_repairs if upper else repairs * no_more_failures
+            fewer_repairs += repairs
+            failures, repairs = failures * a / k, repairs * b / k
+        return total
 
 
-def bessel_slopes(point, upper=True):
+def skellam_slopes(point, upper=True):
     """By the failure rate, the repair rate, t and x."""
     orders = np.eye(4, dtype=int).tolist()
-    return [float(mp.diff(functools.partial(bessel, upper=upper), point, n)) for n in orders]
+    return [float(mp.diff(functools.partial(skellam, upper=upper), point, n)) for n in orders]
 
 
 def over_paths(rates, start, down, t, x, steps=120):
@@ -89,10 +89,11 @@ def test_reference_values(shared):
         (1e-3, 60.0, 720.0, 5.0),  # an upper tail of 1e-119
         (0.5, 2.0, 720.0, 0.72),  # a lower tail of 1e-139
         (1.0, 1.0, 200.0, 90.0),  # many outages
+        pytest.param((4.7, 4700.0, 720.0, 0.72), marks=pytest.mark.exhaustive),  # near the limit
     ],
 )
 def test_both_tails_of_two_states(point):
-    (*rates, t, x), right = point, [float(bessel(*point, upper)) for upper in (True, False)]
+    (*rates, t, x), right = point, [float(skellam(*point, upper)) for upper in (True, False)]
     model, chain = stiff(*rates), unit(*rates)
     close([model.downtime_sf(t, x), model.downtime_cdf(t, x)], right)
     close([chain.time_in_sf("down", t, x), chain.time_in_cdf("down", t, x)], right)
@@ -101,7 +102,7 @@ def test_both_tails_of_two_states(point):
 
 def test_the_slow_side_is_uniformized():
     point = 0.01, 1e6, 720.0, 0.72e-5
-    close(unit(*point[:2]).time_in_sf("down", *point[2:]), float(bessel(*point)))
+    close(unit(*point[:2]).time_in_sf("down", *point[2:]), float(skellam(*point)))
     assert unit(0.01, 1e6).time_in_cdf("down", 720.0, 0.72) == 1
 
 
@@ -204,8 +205,8 @@ def test_traced_rates_take_the_terms_that_they_need():
     points = np.array([*right, *spoilt, (1.0, 1.0, 2.0, 3.0), (0.5, 3.0, 2.0, 0.0)])
     values, slopes = map(np.asarray, jax.jit(jax.vmap(jax.value_and_grad(cdf)))(points))
     for point, value, slope in zip(right, values, slopes, strict=False):
-        close(value, float(bessel(*point, upper=False)))
-        assert_allclose(slope, bessel_slopes(point, upper=False), rtol=1e-10)
+        close(value, float(skellam(*point, upper=False)))
+        assert_allclose(slope, skellam_slopes(point, upper=False), rtol=1e-10)
     assert np.isnan(values[5:9]).all() and np.isnan(slopes[5:9]).all()
     close([values[9], *slopes[9]], [1, 0, 0, 0, 0])
     close([values[10], *slopes[10]], np.exp(-1) * np.array([1, -2, 0, -0.5, 3.5]), atol=1e-15)
@@ -216,11 +217,12 @@ def test_the_gradient_of_a_quantile():
         return unit(point[0], point[1]).time_in_quantile("down", point[2], point[3])
 
     x, slopes = jax.value_and_grad(quantile)(np.array([0.01, 2.0, 720.0, 0.95]))
-    close(float(bessel(0.01, 2.0, 720.0, float(x))), 0.05)
-    *by_others, by_x = bessel_slopes((0.01, 2.0, 720.0, float(x)))
+    close(float(skellam(0.01, 2.0, 720.0, float(x))), 0.05)
+    *by_others, by_x = skellam_slopes((0.01, 2.0, 720.0, float(x)))
     assert_allclose(slopes, -np.array([*by_others, 1]) / by_x, rtol=1e-10)
 
 
+@pytest.mark.exhaustive
 def test_the_example_meets_its_target(capsys):
     names = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "missed_month.py"))
     model = names["shop"](names["main"]())
@@ -266,7 +268,7 @@ def test_second_derivatives():
     point = 0.01, 2.0, 720.0, 0.72
     found = jax.hessian(lambda p: stiff(p[0], p[1]).downtime_sf(p[2], p[3]))(np.array(point))
     orders = np.eye(4, dtype=int)
-    right = [[float(mp.diff(bessel, point, (i + j).tolist())) for j in orders] for i in orders]
+    right = [[float(mp.diff(skellam, point, (i + j).tolist())) for j in orders] for i in orders]
     assert_allclose(found, right, rtol=1e-7)
 
 
