@@ -1,6 +1,19 @@
 """Markov models: Ledoux's structural model of software, failure processes and general chains."""
 
-from jaxrel.markov._chain import Chain
+from jaxrel.markov._chain import (
+    MAX_EXPLORED_STATES,
+    Chain,
+    Formula,
+    Formulas,
+    Graph,
+    ParametricChain,
+    Term,
+    extreme,
+    is_zero,
+    logarithm,
+    pair_numbers,
+    search,
+)
 from jaxrel.markov._cheung import CheungModel
 from jaxrel.markov._counting import Asymptote, FailureProcess, PhasedMission
 from jaxrel.markov._logs import (
@@ -22,6 +35,7 @@ __all__ = [
     "ExecutionLog",
     "FailureProcess",
     "GrowingModel",
+    "ParametricChain",
     "PhaseType",
     "PhasedMission",
     "Recovery",

@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxrel._checks import is_one, is_traced
 from jaxrel._display import model_html
@@ -17,9 +18,10 @@ from jaxrel._types import Numbers
 from jaxrel.markov import _base
 from jaxrel.markov._base import Engine, Key
 from jaxrel.markov._chain import inputs
-from jaxrel.markov._chain.inputs import Rates, StateValues, Transitions
+from jaxrel.markov._chain.exploration import MAX_EXPLORED_STATES, Moves, explored
+from jaxrel.markov._chain.inputs import Rates, StateValues, Transitions, TransitionValues
 from jaxrel.markov._chain.measures import Measures
-from jaxrel.markov._chain.state_space import States, StateSpace
+from jaxrel.markov._chain.state_space import States, StateSpace, is_hashable, unboxed
 from jaxrel.markov._chain.time_in import TimeIn
 
 # In a composition, a part with more states than this gets no label for each of them.
@@ -30,17 +32,20 @@ class Chain(Measures, TimeIn):
     """A continuous-time Markov chain, from two states to millions.
 
     In the formulas X(t) is the state, α the start and Q the generator. A measure's `states` is a
-    label, the name of a state, a list of either, or a boolean mask. Its `reward` is the name of
-    one of the chain's, a dict by state or label, or a vector. Its `t` holds finite times ≥ 0, of
-    any shape, in hours if the rates are per hour. The labels of a pandas Series or DataFrame are
-    read as the names of states.
+    label, the name of a state, a list of either, a boolean mask, or a predicate of a state. Its
+    `reward` is the name of one of the chain's, a dict by state or label, a vector, or a function
+    of a state. Its `t` holds finite times ≥ 0, of any shape, in hours if the rates are per hour.
+    The labels of a pandas Series or DataFrame are read as the names of states.
 
     Args:
         rates: A dict of rates by (source, target), a square array, or a SciPy sparse matrix, per
             unit of time. A diagonal is 0 or minus the exit rate; it is always derived.
         start: A state, a dict of probabilities by state, or a vector of them.
-        labels: Named sets of states, each a list of names or a boolean mask.
-        rewards: Named rewards, each a dict by state or label, or a vector.
+        labels: Named sets of states, each a list of names, a boolean mask or a predicate.
+        rewards: Named rewards per unit of time in a state, each a dict by state or label, a
+            vector, or a function of the state.
+        transition_rewards: Named rewards for each time that a transition is taken; see
+            `with_transition_rewards`.
         states: The names of the states, in order. By default those of a dict come in order of
             first mention, and those of a matrix are numbered from 0. Without it, a state with no
             way out or no way in gives a warning if another has almost the same name.
@@ -65,9 +70,11 @@ class Chain(Measures, TimeIn):
         *,
         labels: Mapping[str, States] | None = None,
         rewards: Mapping[str, StateValues[Key]] | None = None,
+        transition_rewards: Mapping[str, TransitionValues[Key]] | None = None,
         states: Sequence[Hashable] | None = None,
     ) -> None:
-        self._fill(inputs.from_any(rates, start, states), start, labels, rewards)
+        transitions = inputs.from_any(rates, start, states)
+        self._fill(transitions, start, labels, rewards, transition_rewards)
 
     @classmethod
     def from_indices(
@@ -80,12 +87,13 @@ class Chain(Measures, TimeIn):
         size: int | None = None,
         labels: Mapping[str, States] | None = None,
         rewards: Mapping[str, StateValues[Key]] | None = None,
+        transition_rewards: Mapping[str, TransitionValues[Key]] | None = None,
         states: Sequence[Hashable] | None = None,
     ) -> Self:
         """The chain that moves from `sources[i]` to `targets[i]` at `rates[i]`.
 
         Only `rates`, `start` and the rewards may be traced. Repeated entries add up, and
-        self-loops have no effect. The other arguments are those of `Chain`.
+        self-loops only earn their rewards. The other arguments are those of `Chain`.
 
         Args:
             sources: Numbers of states, from 0, shape (transitions,).
@@ -105,8 +113,59 @@ class Chain(Measures, TimeIn):
         size = len(states) if size is None and states is not None else size
         transitions = inputs.from_indices(sources, targets, rates, size)
         chain = cls._unchecked()
-        chain._fill(inputs.named(transitions, states), start, labels, rewards)
+        chain._fill(inputs.named(transitions, states), start, labels, rewards, transition_rewards)
         return chain
+
+    @classmethod
+    def explore(
+        cls,
+        start: Key | Mapping[Key, ArrayLike],
+        moves: Moves[Key],
+        *,
+        labels: Mapping[str, States] | None = None,
+        rewards: Mapping[str, StateValues[Key]] | None = None,
+        transition_rewards: Mapping[str, TransitionValues[Key]] | None = None,
+        max_states: int = MAX_EXPLORED_STATES,
+    ) -> Self:
+        """The chain of all states that `moves` leads to from `start`.
+
+        Rates and rewards may be traced, and states may not. Labels and rewards are those of
+        `Chain`; here they are most often predicates and functions of the state.
+
+        Args:
+            start: A state, or a dict of probabilities by state. A state is any hashable value,
+                such as a tuple or a named tuple.
+            moves: A function of a state, without side effects, that yields `(next_state, rate)`
+                or `(next_state, rate, {name: reward})`. Rates are per unit of time, and those to
+                one state add up. A move whose rate is a plain 0 is not followed.
+            max_states: The search is refused when it finds more states than this.
+
+        Returns:
+            A chain whose states are in breadth-first order.
+
+        Examples:
+            Three pumps share one repair crew. The state is the number that are down.
+
+            >>> import jax; jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel.markov import Chain
+            >>> def moves(down):
+            ...     yield down + 1, (3 - down) * 0.1
+            ...     if down:
+            ...         yield down - 1, 1.0, {"repairs": 1}
+            >>> pumps = Chain.explore(0, moves, labels={"dry": lambda down: down == 3})
+            >>> print(f"{pumps.probability('dry', 100.0):.5f}")
+            0.00439
+        """
+        given = unboxed(as_dict(start, "start"))
+        if not isinstance(given, Mapping) and not is_hashable(given):
+            raise TypeError(f"A state must be hashable, such as a tuple, but start is {start!r}.")
+        shares = given if isinstance(given, Mapping) else {given: 1.0}
+        transitions, earned = explored(shares, moves, max_states)
+        if both := earned.keys() & (transition_rewards or {}):
+            raise ValueError(f"{min(both)!r} is both in moves and in transition_rewards. Keep one.")
+        chain = cls._unchecked()
+        chain._fill(transitions, shares, labels, rewards, transition_rewards)
+        return chain.with_transition_rewards(earned)
 
     @classmethod
     def compose(cls, parts: Mapping[str, "Chain"]) -> Self:
@@ -140,6 +199,7 @@ class Chain(Measures, TimeIn):
         start: Hashable | StateValues[Key],
         labels: Mapping[str, States] | None,
         rewards: Mapping[str, StateValues[Key]] | None,
+        transition_rewards: Mapping[str, TransitionValues[Key]] | None,
     ) -> None:
         labels = {} if labels is None else as_dict(labels, "labels")
         rewards = {} if rewards is None else as_dict(rewards, "rewards")
@@ -151,8 +211,10 @@ class Chain(Measures, TimeIn):
             rates=transitions.rates,
             start=inputs.start_vector(start, space),
             rewards={},
+            transition_rewards={},
         )
-        self._set(rewards=self.with_rewards(rewards).rewards)
+        earned = {} if transition_rewards is None else transition_rewards
+        self._set(**vars(self.with_rewards(rewards).with_transition_rewards(earned)))
 
     def with_rates(self, rates: Numbers) -> Self:
         """A new chain with other `rates`, per unit of time and in the order of `sources`.
@@ -160,7 +222,7 @@ class Chain(Measures, TimeIn):
         They may be traced, so this is the way to differentiate or sweep a large chain. A pandas
         Series that is labelled by (source, target) may come in any order.
         """
-        ordered = inputs.by_transition(rates, self._pattern, self._space)
+        ordered = inputs.by_transition(rates, self._pattern, self._space, "rates")
         return self._with(rates=inputs.rate_vector(ordered, self._pattern))
 
     def with_start(self, start: Hashable | StateValues[Key]) -> Self:
@@ -172,12 +234,40 @@ class Chain(Measures, TimeIn):
         return self._with(_space=self._space.labelled(labels))
 
     def with_rewards(self, rewards: Mapping[str, StateValues[Key]]) -> Self:
-        """A new chain with these rewards added or replaced."""
+        """A new chain with these rewards on states added or replaced."""
         vectors = {
             name: inputs.reward_vector(reward, self._space, f"rewards[{name!r}]")
             for name, reward in as_dict(rewards, "rewards").items()
         }
         return self._with(rewards=self.rewards | vectors)
+
+    def with_transition_rewards(self, rewards: Mapping[str, TransitionValues[Key]]) -> Self:
+        """A new chain with these rewards on transitions added or replaced.
+
+        Each is earned whenever its transition is taken, a self-loop included. So in every
+        accumulated and long-run measure, a state earns r + Σ rate × reward per unit of time,
+        where r is its reward of the same name in `rewards`, if there is one.
+
+        Args:
+            rewards: By name, a dict by (source, target), a function of the source and the
+                target, a square matrix, or a vector in the order of `sources`. Only a vector
+                tells repeated transitions apart. The numbers may be traced.
+
+        Examples:
+            >>> import jax; jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel.markov import Chain
+            >>> pump = Chain({("up", "down"): 0.25, ("down", "up"): 1.0}, start="up")
+            >>> pump = pump.with_transition_rewards({"repairs": {("down", "up"): 1}})
+            >>> print(f"{pump.accumulated_reward('repairs', 100.0):.2f}")
+            19.84
+        """
+        vectors = {
+            name: inputs.transition_reward_vector(
+                reward, self._pattern, self._space, f"transition_rewards[{name!r}]"
+            )
+            for name, reward in as_dict(rewards, "transition_rewards").items()
+        }
+        return self._with(transition_rewards=self.transition_rewards | vectors)
 
     def with_engine(self, engine: str | None = None, *, max_steps: int | None = None) -> Self:
         """The same chain, with the engine that solves it chosen.
@@ -197,7 +287,7 @@ class Chain(Measures, TimeIn):
         return (
             f"Chain({self.size:,} states, {len(self.sources):,} transitions, "
             f"labels={_base.listed(list(self.labels))}, "
-            f"rewards={_base.listed(list(self.rewards))})"
+            f"rewards={_base.listed(list(self.rewards | self.transition_rewards))})"
         )
 
     def _repr_html_(self) -> str | None:
@@ -236,6 +326,13 @@ def _composed(parts: Mapping[str, "Chain"]) -> dict[str, object]:
         labels |= {f"{name}.{label}": mask[own_state] for label, mask in part.labels.items()}
         for reward, values in part.rewards.items():
             rewards[reward] = rewards.get(reward, 0) + values[own_state]
+    earned = {}
+    for reward in dict.fromkeys(r for part in parts.values() for r in part.transition_rewards):
+        own = [p.transition_rewards.get(reward, np.zeros(len(p.sources))) for p in parts.values()]
+        xp = arrays_for(own)
+        earned[reward] = xp.concatenate(
+            [xp.repeat(values, size // n) for values, n in zip(own, sizes, strict=True)]
+        )
     starts = [_normalised(part.start) for part in parts.values()]
     return {
         "_pattern": Pattern(np.concatenate(sources), np.concatenate(targets), size),
@@ -243,4 +340,5 @@ def _composed(parts: Mapping[str, "Chain"]) -> dict[str, object]:
         "rates": arrays_for(rates).concatenate(rates),
         "start": functools.reduce(arrays_for(starts).kron, starts),
         "rewards": rewards,
+        "transition_rewards": earned,
     }

@@ -1,6 +1,6 @@
 """The forms in which a chain can be given, checked and reduced to a list of transitions."""
 
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -12,16 +12,20 @@ from scipy import sparse
 from jaxrel import _checks, _spelling
 from jaxrel._checks import as_real, is_traced
 from jaxrel._labels import Axis, aligned, as_dict, is_pandas, labels_of
+from jaxrel._numerics import arrays_for
 from jaxrel._numerics.sparse import Pattern
 from jaxrel._precision import warn
 from jaxrel._types import Numbers
 from jaxrel.markov import _base
 from jaxrel.markov._base import Key, Name
+from jaxrel.markov._chain.recording import tabulated
 from jaxrel.markov._chain.state_space import States, StateSpace, unboxed
 
 Rates: TypeAlias = Mapping[tuple[Key, Key], ArrayLike] | Numbers | sparse.sparray | sparse.spmatrix
-StateValues: TypeAlias = Mapping[Key, ArrayLike] | Numbers
+StateValues: TypeAlias = Mapping[Key, ArrayLike] | Numbers | Callable[[Key], ArrayLike]
 """A number for each state."""
+TransitionValues: TypeAlias = Rates[Key] | Callable[[Key, Key], ArrayLike]
+"""A number for each transition."""
 
 # Up to this size a matrix keeps its zeros as transitions, so that they have a gradient.
 _KEEP_ZEROS = 64
@@ -142,7 +146,7 @@ def rate_vector(rates: object, pattern: Pattern) -> Array:
     return rates
 
 
-def by_transition(rates: object, pattern: Pattern, space: StateSpace) -> object:
+def by_transition(rates: object, pattern: Pattern, space: StateSpace, name: str) -> object:
     """A Series labelled by (source, target), in the order of the transitions."""
     if not isinstance((labels_of(rates) or [None])[0], tuple):
         return rates
@@ -151,7 +155,7 @@ def by_transition(rates: object, pattern: Pattern, space: StateSpace) -> object:
         [(names[source], names[target]) for source, target in numbers]
         for names in filter(None, (space.aliases, space.names))
     ]
-    return aligned(rates, "rates", Axis("transition", *orders, numbers, named=True))
+    return aligned(rates, name, Axis("transition", *orders, numbers, named=True))
 
 
 def state_space(
@@ -189,14 +193,76 @@ def start_vector(start: object, space: StateSpace) -> Array:
 
 
 def reward_vector(reward: object, space: StateSpace, name: str) -> Array:
-    vector = state_vector(reward, space, name, by_label=True)
-    if not is_traced(vector):
-        _checks.require(np.isfinite(vector), vector, name, "a reward must be finite.")
-    return vector
+    return _finite(state_vector(reward, space, name, by_label=True), name)
+
+
+def transition_reward_vector(
+    reward: object, pattern: Pattern, space: StateSpace, name: str
+) -> Array:
+    """A number for each transition. One that is given for a pair of states is on all between."""
+    if callable(reward):
+        ends = ([space.names[i] for i in end.tolist()] for end in pattern.arrays[:2])
+        return _finite(tabulated(reward, *ends, name=name), name)
+    own = labels_of(reward) if getattr(reward, "ndim", 0) == 1 else None
+    if own and isinstance(own[0], tuple) and len(set(own)) == len(own):
+        reward = as_dict(reward, name)
+    if isinstance(reward, Mapping):
+        numbers = [space.number(end, name) for key in reward for end in _base.as_pair(key, name)]
+        entries = [_base.as_number(value, f"{name}[{key!r}]") for key, value in reward.items()]
+        values = _base.assemble((len(entries),), list(enumerate(entries)))
+        return _finite(_on_pairs(numbers[::2], numbers[1::2], values, pattern, space, name), name)
+    if not sparse.issparse(reward):
+        reward = aligned(reward, name, *[space.axis()] * 2) if is_pandas(reward) else reward
+        reward = as_real(by_transition(reward, pattern, space, name), name)
+        if reward.shape != (space.size, space.size):
+            _checks.require_shape(reward, pattern.sources.shape, name, "one for each transition")
+            return _finite(reward, name)
+        if is_traced(reward):
+            return reward[pattern.sources, pattern.targets]
+    matrix = sparse.coo_array(reward, copy=True)
+    _checks.require_shape(matrix, (space.size,) * 2, name, "a row and a column for each state")
+    matrix.sum_duplicates()
+    values = as_real(matrix.data, name)
+    return _finite(_on_pairs(matrix.row, matrix.col, values, pattern, space, name), name)
+
+
+def pair_numbers(sources: ArrayLike, targets: ArrayLike, size: int) -> np.ndarray:
+    """One number for each pair of states."""
+    return np.asarray(sources, np.int64) * size + np.asarray(targets, np.int64)
+
+
+def _on_pairs(
+    sources: Numbers,
+    targets: Numbers,
+    values: Array,
+    pattern: Pattern,
+    space: StateSpace,
+    name: str,
+) -> Array:
+    given = pair_numbers(np.asarray(sources), np.asarray(targets), space.size)
+    present = pair_numbers(pattern.sources, pattern.targets, space.size)
+    for pair in given[~np.isin(given, present) & _base.possible_entries(values)][:1].tolist():
+        source, target = (space.names[i] for i in divmod(pair, space.size))
+        raise ValueError(
+            f"{name} has a reward from {source!r} to {target!r}, where the chain has no transition."
+            + " A matrix of rates has no self-loops: give a dict." * (source == target)
+        )
+    order = np.append(np.argsort(given), len(given))
+    found = order[np.searchsorted(given[order[:-1]], present)]
+    found[np.append(given, -1)[found] != present] = len(given)
+    return arrays_for(values).append(values, 0.0)[found]
+
+
+def _finite(reward: Array, name: str) -> Array:
+    if not is_traced(reward):
+        _checks.require(np.isfinite(reward), reward, name, "a reward must be finite.")
+    return reward
 
 
 def state_vector(values: object, space: StateSpace, name: str, by_label: bool) -> Array:
-    """A number for each state, from a vector or a dict. Overlapping labels add up."""
+    """A number for each state, from a vector, a function or a dict. Overlapping labels add up."""
+    if callable(values):
+        return tabulated(values, space.names, name=name)
     if _is_by_name(values, space.size, space.labels if by_label else ()):
         values = as_dict(values, name)
     elif is_pandas(values):

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 
 import numpy as np
 
@@ -13,8 +13,8 @@ from jaxrel._numerics.sparse import Frozen
 from jaxrel._types import AnyArray
 from jaxrel.markov._base import Value
 
-States = Hashable | Iterable[Hashable] | AnyArray
-"""A label, the name of a state, several of either, or a boolean mask."""
+States = Hashable | Iterable[Hashable] | AnyArray | Callable[..., object]
+"""A label, the name of a state, several of either, a boolean mask, or a predicate of a state."""
 
 
 class StateSpace:
@@ -77,7 +77,7 @@ class StateSpace:
                 part = int(part) if isinstance(part, np.integer) else part
                 known = type(part) is int and part in positions
             else:
-                known = _is_hashable(part) and part in positions
+                known = is_hashable(part) and part in positions
             if not known:
                 return None
             number = number * len(positions) + positions[part]
@@ -101,11 +101,13 @@ class StateSpace:
         return found
 
     def mask(self, states: States, where: str) -> np.ndarray:
-        """A label, a name, several of either, or a boolean mask, as a mask."""
+        """A label, a name, several of either, a boolean mask or a predicate, as a mask."""
         if is_traced(states):
             raise TypeError(f"{where} cannot be traced. For traced weights, use a reward.")
         if isinstance(states, str) and states in self.labels:
             return self.labels[states]
+        if callable(states) and self.find(states) is None:
+            return np.fromiter((_truth(states(name), where) for name in self.names), bool)
         mask = np.zeros(self.size, bool)
         states = unboxed(states)
         if is_pandas(states) and _is_mask(states.to_numpy().tolist()):
@@ -152,7 +154,17 @@ def unboxed(value: Value) -> Value:
     return np.asarray(value).item() if getattr(value, "ndim", 1) == 0 else value
 
 
-def _is_hashable(value: object) -> bool:
+def _truth(value: object, where: str) -> bool:
+    if isinstance(value, int | np.bool_ | np.integer):
+        return bool(value)
+    if is_traced(value):
+        raise TypeError(f"{where} cannot be traced. For traced weights, use a reward.")
+    if isinstance(unboxed(value), bool):
+        return bool(value)
+    raise TypeError(f"{where} must give True or False for each state, not {value!r:.60}.")
+
+
+def is_hashable(value: object) -> bool:
     try:
         hash(value)
     except TypeError:
