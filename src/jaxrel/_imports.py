@@ -1,10 +1,18 @@
 """Imports on first use, so that no one pays for a package that they do not touch."""
 
+import contextlib
 import importlib
+import importlib.util
 from collections.abc import Callable, Mapping
 from types import ModuleType
 
-_EXTRAS = {"matplotlib": "plot", "openpyxl": "excel", "pandas": "tables", "xarray": "tables"}
+_EXTRAS = {
+    "matplotlib": "plot",
+    "openpyxl": "excel",
+    "pandas": "tables",
+    "stormpy": "models",
+    "xarray": "tables",
+}
 
 
 def on_first_use(package: str, homes: Mapping[str, str]) -> Callable[[str], object]:
@@ -29,3 +37,11 @@ def optional(module: str, task: str) -> ModuleType:
             f'{task} needs {package}, from the extra "{_EXTRAS[package]}" of jaxrel. '
             f"Run: python -m pip install {package}"
         ) from error
+
+
+def require_installed(package: str, task: str) -> None:
+    """The error of `optional`, without importing a package that is there."""
+    with contextlib.suppress(ImportError, ValueError):
+        if importlib.util.find_spec(package) is not None:
+            return
+    optional(package, task)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from jaxrel.io._prism import parse_labels, parse_rewards, parse_transitions
+from jaxrel.io._prism.explicit import parse_labels, parse_rewards, parse_transitions
 
 
 def matrix(text):

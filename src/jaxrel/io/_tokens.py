@@ -97,9 +97,9 @@ class Tokens:
             values = texts.astype(np.float64)
         except ValueError:
             distinct, inverse = np.unique(texts, return_inverse=True)
-            values = np.array([_real(text.decode(errors="replace")) for text in distinct])[inverse]
+            values = np.array([real(text.decode(errors="replace")) for text in distinct])[inverse]
         for long in np.flatnonzero(lengths > _SHORT):
-            values[long] = _real(self.word(at[long]))
+            values[long] = real(self.word(at[long]))
         self.require(np.isfinite(values), at, "{} is not a number such as 0.25, 1e-6 or 1/4000.")
         return values
 
@@ -113,7 +113,7 @@ class Tokens:
         return block.view(f"S{width}")[:, 0]
 
 
-def _real(text: str) -> float:
+def real(text: str) -> float:
     if "_" in text:
         return np.nan
     try:

@@ -7,7 +7,7 @@ operation, so the traced program does not grow with the chain.
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NoReturn, TypeAlias, cast
 
 import jax
@@ -123,8 +123,22 @@ class Formulas:
                 nodes.update(self._nodes[node][1:])
         return nodes - {-1}
 
+    def fingerprints(self, vector: Sequence[Formula]) -> np.ndarray:
+        """Numbers that agree just where the formulas agree for all parameters, barring chance.
+
+        They are the values at a random point. An extreme would hide one of its operands there,
+        so a blend of both stands in for it.
+        """
+        terms = [Term(self, i) for i, node in enumerate(self._nodes) if node[0] == "parameter"]
+        point = np.random.default_rng(0).uniform(0.1, 0.9, len(terms))
+        program = self.program(terms, [vector], {"minimum": "hypot", "maximum": "logaddexp"})
+        return np.asarray(program(cast(Array, point))[0])
+
     def program(
-        self, parameters: Sequence[Term], vectors: Sequence[Sequence[Formula]]
+        self,
+        parameters: Sequence[Term],
+        vectors: Sequence[Sequence[Formula]],
+        replaced: Mapping[str, str] | None = None,
     ) -> "Program":
         """What computes `vectors` from the values of `parameters`."""
         varies = [any(isinstance(formula, Term) for formula in vector) for vector in vectors]
@@ -136,6 +150,7 @@ class Formulas:
             operation, left, right = self._nodes[node]
             if left >= 0:
                 depths[node] = 1 + max(depths.get(left, 0), depths.get(right, 0))
+                operation = (replaced or {}).get(operation, operation)
                 groups.setdefault((depths[node], operation), []).append(node)
         steps = sorted(groups.items())
         order = [term.node for term in parameters] + list(literals)

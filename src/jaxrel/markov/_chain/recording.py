@@ -121,7 +121,7 @@ class _Substitution:
         if type(value) in (list, tuple) or (isinstance(value, tuple) and hasattr(value, "_make")):
             items = dict(enumerate(cast(Sequence[object], value)))
             changed = self._changed(items, depth)
-            make = getattr(value, "_make", type(value))
+            make: Callable[..., object] = getattr(value, "_make", type(value))
             return make((items | changed).values()) if changed else value
         if isinstance(value, dict):
             if entries := self._changed(value, depth):

@@ -1,37 +1,34 @@
-"""`read_prism`: continuous-time Markov chains from the explicit files of PRISM and Storm.
+"""A parser for each explicit file of PRISM and Storm: .tra, .lab, .srew and .trew."""
 
-There is one parser for each file: transitions (.tra), labels (.lab) and state rewards (.srew).
-"""
-
+import itertools
 import re
-from collections.abc import Mapping, Sequence
-from pathlib import PurePath
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxrel._precision import warn
-from jaxrel._types import Numbers
-from jaxrel.io._text import Source, decode, load, one_source
 from jaxrel.io._tokens import Tokens
-from jaxrel.markov import Chain
-
-Rewards = Source | Sequence[Source] | Mapping[str, Source]
+from jaxrel.markov import pair_numbers
 
 _DECLARATION = re.compile(r"#\s*Transitions\s*\((\w+)\)", re.IGNORECASE)
 _OTHER_MODELS = {
     **dict.fromkeys(["dtmc", "idtmc"], "a discrete-time chain, with probabilities for rates"),
     **dict.fromkeys(["mdp", "imdp", "pomdp", "ctmdp"], "a decision process (MDP)"),
-    "ma": "a Markov automaton",
+    **dict.fromkeys(["ma", "markovautomaton"], "a Markov automaton"),
 }
 _ONLY_CTMC = "Only a continuous-time chain (CTMC) can be read."
-_STORM_NAMES = re.compile(r"^\s*#DECLARATION\b(.*?)#END\b", re.DOTALL | re.MULTILINE | re.I)
+_STORM_NAMES = re.compile(r"^\s*#DECLARATION\b(.*?)(?<!\S)#END\b", re.DOTALL | re.MULTILINE | re.I)
 _FIRST_LINE = re.compile(r"^[^\S\n]*([^#\s].*)", re.MULTILINE)
 _PRISM_NAME = re.compile(r'(\d+)\s*=\s*"([^"]*)"')
 _REWARD_HEADER = re.compile(r'#\s*(?:Reward structure:?(?:\s*"(.*)")?|State rewards)', re.I)
+_SECTION = re.compile(
+    r"#[ \t]*(?:States\s*\n\s*\(|Labels\s*\n\s*\d+=|"
+    r"(?:Reward structure.*\s*#[ \t]*)?(?:State|Transition) rewards[ \t]*$)",
+    re.MULTILINE | re.IGNORECASE,
+)
+_INITIAL = re.compile(r"\n[ \t]*-[ \t]+(\d+)(?:[ \t]+-)?[ \t]*(?=[\n#]|\Z)")
 
 
-class _Transitions(NamedTuple):
+class Transitions(NamedTuple):
     size: int
     sources: np.ndarray
     targets: np.ndarray
@@ -39,129 +36,38 @@ class _Transitions(NamedTuple):
     declared: bool
     """Whether the file says that it is a CTMC."""
     storm: bool
+    initial: tuple[int, ...] = ()
 
 
-def read_prism(
-    tra: Source | None = None,
-    lab: Source | None = None,
-    srew: Rewards | None = None,
-    *,
-    source: Source | None = None,
-    start: Numbers | Mapping[int, float] | None = None,
-) -> Chain:
-    """Read a continuous-time Markov chain that PRISM or Storm exported.
-
-    Each file is a path or an open file, plain or gzipped. A fault is refused with its line.
-
-    Args:
-        tra: The transitions. Repeated entries add up; self-loops and actions have no effect.
-        lab: The labels, which become `chain.labels`.
-        srew: State rewards, which become `chain.rewards`: one file, a list of files, or a dict
-            from name to file. Outside a dict, a reward has the name written in its file, or
-            else the file's name without its extension.
-        source: Another name for `tra`, which every reader takes.
-        start: A state's index, or a probability for each state. By default it is the state
-            labelled "init" and, as in PRISM, state 0 if there is no such label.
-
-    Returns:
-        A chain whose states are numbered from 0, with the rates in the unit of the file.
-
-    Raises:
-        ValueError: If a file is damaged, or its model is not a continuous-time chain.
-        TypeError: Unless exactly one of `tra` and `source` is given.
-
-    Examples:
-        A unit that fails at rate 1/1000 and is repaired at rate 0.5:
-
-        >>> import jax; jax.config.update("jax_enable_x64", True)
-        >>> from io import StringIO
-        >>> from jaxrel.io import read_prism
-        >>> transitions = StringIO("2 2\\n0 1 1/1000\\n1 0 0.5\\n")
-        >>> labels = StringIO('0="init" 1="down"\\n0: 0\\n1: 1\\n')
-        >>> chain = read_prism(transitions, labels)
-        >>> print(f"{chain.probability('down', 10.0):.5f}")
-        0.00198
-
-    References:
-        M. Kwiatkowska, G. Norman and D. Parker (2011). PRISM 4.0: Verification of probabilistic
-        real-time systems. Computer Aided Verification, 585–591.
-        https://doi.org/10.1007/978-3-642-22110-1_47
-    """
-    name, text = _read(one_source("read_prism", source, tra, "tra"))
-    transitions = parse_transitions(name, text)
-    _warn_of_probabilities(name, transitions)
-    labels = {}
-    if lab is not None:
-        name, text = _read(lab)
-        labels = parse_labels(name, text, transitions.size)
-    if start is None:
-        start = _initial_state(name, labels["init"]) if "init" in labels else 0
-    return Chain.from_indices(
-        transitions.sources,
-        transitions.targets,
-        transitions.rates,
-        start,
-        size=transitions.size,
-        labels=labels,
-        rewards={} if srew is None else _rewards(srew, transitions),
-    )
+class Export(NamedTuple):
+    transitions: Transitions
+    labels: dict[str, np.ndarray]
+    rewards: dict[str, np.ndarray]
+    transition_rewards: dict[str, np.ndarray]
 
 
-def _read(source: Source) -> tuple[str, str]:
-    name, content = load(source)
-    return name, decode(name, content)
+def require_ctmc(place: str, kind: str) -> None:
+    if kind.lower() != "ctmc":
+        model = _OTHER_MODELS.get(kind.lower(), f"a model of type {kind}")
+        raise ValueError(f"{place}: this is {model}. {_ONLY_CTMC}")
 
 
-def _initial_state(name: str, mask: np.ndarray) -> int:
-    states = np.flatnonzero(mask)
-    if len(states) != 1:
-        doubt = "" if len(states) else " Is the file truncated?"
-        raise ValueError(
-            f'{name} labels {len(states)} states "init".{doubt} Pass start= with the index of '
-            "one state, or with a probability for each."
-        )
-    return int(states[0])
+def sections(text: str) -> list[str]:
+    """The files that a .pexp file joins. Blank lines before each keep its line numbers right."""
+    cuts = [0, *(found.start() for found in _SECTION.finditer(text)), len(text)]
+    return ["\n" * text.count("\n", 0, a) + text[a:b] for a, b in itertools.pairwise(cuts)]
 
 
-def _rewards(srew: Rewards, transitions: _Transitions) -> dict[str, np.ndarray]:
-    if isinstance(srew, str | bytes) or not isinstance(srew, Sequence | Mapping):
-        srew = [srew]
-    files = srew.items() if isinstance(srew, Mapping) else [(None, file) for file in srew]
-    rewards = {}
-    for key, file in files:
-        name, text = _read(file)
-        stated, values = parse_rewards(name, text, transitions.size, storm=transitions.storm)
-        key = key or stated or PurePath(name.removesuffix(".gz")).stem
-        if key in rewards:
-            raise ValueError(f"Two rewards are named {key!r}. Pass srew={{name: file, ...}}.")
-        rewards[key] = values
-    return rewards
-
-
-def _warn_of_probabilities(name: str, transitions: _Transitions) -> None:
-    """Older exports do not state their type, and a DTMC's file looks like a CTMC's."""
-    sources = transitions.sources
-    if transitions.declared or len(sources) <= transitions.size:
-        return
-    totals = np.bincount(sources, transitions.rates, transitions.size)
-    if np.allclose(totals, 1, rtol=0, atol=1e-5):
-        warn(
-            f"The values of every state in {name} sum to 1, as in a discrete-time chain, and are "
-            "read as rates. If they are rates, start the file with '# Transitions (CTMC)'."
-        )
-
-
-def parse_transitions(name: str, text: str) -> _Transitions:
+def parse_transitions(name: str, text: str) -> Transitions:
     """The entries of a .tra file, in either of PRISM's forms or in Storm's."""
     declared = _DECLARATION.search(text, 0, 10_000)
-    if declared and (kind := declared[1].lower()) != "ctmc":
+    if declared:
         line = text.count("\n", 0, declared.start()) + 1
-        model = _OTHER_MODELS.get(kind, f"a model of type {declared[1]}")
-        raise ValueError(f"{name}, line {line}: this is {model}. {_ONLY_CTMC}")
-    tokens = Tokens.from_text(name, text)
+        require_ctmc(f"{name}, line {line}", declared[1])
+    initial = tuple(dict.fromkeys(map(int, _INITIAL.findall(text))))
+    tokens = Tokens.from_text(name, _INITIAL.sub("\n", text) if initial else text)
     storm = _is_storm(tokens)
-    rows = tokens.before_colon(np.arange(len(tokens.starts))).any()
-    sources, targets, rates = _row_form(tokens) if rows else _entry_form(tokens)
+    sources, targets, rates = _entries(tokens, 1)
     if storm:
         if not len(rates):
             raise tokens.error(0, "no transitions follow. The file is truncated: export it again.")
@@ -169,17 +75,20 @@ def parse_transitions(name: str, text: str) -> _Transitions:
     else:
         size, count = (int(n) for n in tokens.indices(np.arange(2), "count"))
         _require_counts(tokens, size, count, rates)
+    if max(initial, default=0) >= size:
+        raise ValueError(f"{name} starts in state {max(initial)}, and has only {size} states.")
     values = tokens.reals(rates)
     tokens.require(
         values >= 0, rates, "the rate {} is negative. Leave out the diagonal of a generator."
     )
-    return _Transitions(
+    return Transitions(
         size,
         tokens.states(sources, size),
         tokens.states(targets, size),
         values,
         storm or bool(declared),
         storm,
+        initial,
     )
 
 
@@ -209,11 +118,18 @@ def _is_storm(tokens: Tokens) -> bool:
     )
 
 
-def _entry_form(tokens: Tokens) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _entries(tokens: Tokens, first_line: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    rows = tokens.before_colon(np.arange(len(tokens.starts))).any()
+    return (_row_form if rows else _entry_form)(tokens, first_line)
+
+
+def _entry_form(tokens: Tokens, first_line: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The words that are sources, targets and rates, on lines `source target rate [action]`."""
-    firsts, widths = tokens.firsts[1:], tokens.widths[1:]
+    firsts, widths = tokens.firsts[first_line:], tokens.widths[first_line:]
     tokens.require(
-        widths >= 3, firsts, "expected 'source target rate'. The file is truncated or damaged."
+        widths >= 3,
+        firsts,
+        "expected 'source target value'. The file is truncated, or of another kind.",
     )
     actions = firsts[widths > 3] + 3
     tokens.require(
@@ -224,11 +140,11 @@ def _entry_form(tokens: Tokens) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return firsts, firsts + 1, firsts + 2
 
 
-def _row_form(tokens: Tokens) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _row_form(tokens: Tokens, first_line: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The same, on lines `source rate:target[:action] ...`."""
-    firsts = tokens.firsts[1:]
+    firsts = tokens.firsts[first_line:]
     words = np.arange(firsts[0] if len(firsts) else len(tokens.starts), len(tokens.starts))
-    sources = np.repeat(firsts, tokens.widths[1:])
+    sources = np.repeat(firsts, tokens.widths[first_line:])
     opens, follows = tokens.before_colon(words), tokens.after_colon(words)
     is_source, is_rate = words == sources, opens & ~follows
     ok = np.where(is_source, ~opens & ~follows, opens | follows)
@@ -262,6 +178,9 @@ def parse_labels(name: str, text: str, size: int) -> dict[str, np.ndarray]:
     """A mask of states for each label."""
     if header := _STORM_NAMES.search(text):
         names = {label: label for label in header[1].split()}
+        body = text[header.end() :]
+        if "#" in body or ":" in body:
+            names, body = _plain_names(names, body)
     else:
         header = _FIRST_LINE.search(text)
         if header is None:
@@ -275,8 +194,9 @@ def parse_labels(name: str, text: str, size: int) -> dict[str, np.ndarray]:
                 f'{name}, line {line}: a .lab file first declares each label once, as 0="init" '
                 f'1="down" or between #DECLARATION and #END. This line is {header[1][:60]!r}.'
             )
+        body = text[header.end() :]
     # Blank lines stand in for the header, so that line numbers stay right.
-    tokens = Tokens.from_text(name, "\n" * text.count("\n", 0, header.end()) + text[header.end() :])
+    tokens = Tokens.from_text(name, "\n" * text.count("\n", 0, header.end()) + body)
     states = tokens.states(tokens.firsts, size)
     colons = tokens.before_colon(tokens.firsts)
     tokens.require(
@@ -297,6 +217,19 @@ def parse_labels(name: str, text: str, size: int) -> dict[str, np.ndarray]:
     return labels
 
 
+def _plain_names(names: dict[str, str], body: str) -> tuple[dict[str, str], str]:
+    """Storm's labels may hold # and :, which would start a comment or end a word."""
+
+    def plain(word: str) -> str:
+        return word.replace("#", "＃").replace(":", "：")
+
+    def replaced(found: re.Match[str]) -> str:
+        word = found[0]
+        return plain(word) if word in names or "#" in word[1:] else word
+
+    return {plain(key): label for key, label in names.items()}, re.sub(r"\S+", replaced, body)
+
+
 def parse_rewards(name: str, text: str, size: int, *, storm: bool) -> tuple[str | None, np.ndarray]:
     """The reward's name, if the file gives one, and its value in each state."""
     tokens = Tokens.from_text(name, text)
@@ -306,9 +239,10 @@ def parse_rewards(name: str, text: str, size: int, *, storm: bool) -> tuple[str 
     tokens.require(
         tokens.widths == 2,
         firsts,
-        "expected 'state reward'. The file is truncated, or does not hold state rewards.",
+        "expected 'state reward'. The file is truncated, or does not hold state rewards. "
+        "Transition rewards go in trew=.",
     )
-    comment = _REWARD_HEADER.search(text, 0, 10_000)
+    comment = _REWARD_HEADER.search(text)
     # PRISM starts with the numbers of states and entries, and Storm with the first entry.
     states, entries = tokens.words(0)
     if comment or states == str(size) or (not storm and entries == str(len(firsts) - 1)):
@@ -331,3 +265,41 @@ def parse_rewards(name: str, text: str, size: int, *, storm: bool) -> tuple[str 
     rewards = np.zeros(size)
     rewards[indices] = tokens.reals(firsts + 1)
     return comment[1] if comment else None, rewards
+
+
+def parse_transition_rewards(
+    name: str, text: str, transitions: Transitions
+) -> tuple[str | None, np.ndarray]:
+    """The reward's name, if the file gives one, and its value on each of the transitions."""
+    tokens, size = Tokens.from_text(name, text), transitions.size
+    if not len(tokens.firsts):
+        raise ValueError(f"{name} is empty. Export the model's transition rewards again.")
+    # PRISM starts with the numbers of states and entries, and Storm with the first entry.
+    counted = tokens.widths[0] == 2
+    sources, targets, rewards = _entries(tokens, int(counted or tokens.widths[0] == 1))
+    if counted:
+        stated_size, count = (int(n) for n in tokens.indices(np.arange(2), "count"))
+        if stated_size != size:
+            raise tokens.error(
+                0, f"these rewards are for {stated_size} states, and the chain has {size}."
+            )
+        _require_counts(tokens, size, count, rewards)
+    given = pair_numbers(tokens.states(sources, size), tokens.states(targets, size), size)
+    present = pair_numbers(transitions.sources, transitions.targets, size)
+    tokens.require(
+        np.isin(given, present), sources, "the chain has no such transition from state {}."
+    )
+    # Several transitions may join two states. Then their rewards come in the same order.
+    rewarded = np.flatnonzero(np.isin(present, given))
+    rewarded = rewarded[np.argsort(present[rewarded], kind="stable")]
+    _, pairs, counts = np.unique(given, return_inverse=True, return_counts=True)
+    tokens.require(
+        (counts == np.unique(present[rewarded], return_counts=True)[1])[pairs],
+        sources,
+        "state {} has unequal numbers of transitions and rewards to this target, so they cannot "
+        "be matched. Give each transition one line, or read the model's source with read_model.",
+    )
+    values = np.zeros(len(present))
+    values[rewarded] = tokens.reals(rewards)[np.argsort(given, kind="stable")]
+    comment = _REWARD_HEADER.search(text)
+    return comment[1] if comment else None, values
