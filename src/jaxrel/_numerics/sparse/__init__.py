@@ -7,4 +7,5 @@ from jaxrel._numerics.sparse.limiting import (
     transient_times,
 )
 from jaxrel._numerics.sparse.pattern import Frozen, Pattern, Rows
+from jaxrel._numerics.sparse.restriction import Restriction, restriction
 from jaxrel._numerics.sparse.uniformization import expected_steps, observe

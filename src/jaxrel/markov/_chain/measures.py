@@ -2,24 +2,45 @@
 
 import functools
 from collections.abc import Callable
-from typing import cast
+from typing import NamedTuple, cast
 
+import jax
 import numpy as np
 from jax import Array
 
 from jaxrel import _checks
 from jaxrel._checks import is_traced
-from jaxrel._numerics.sparse import Classes
+from jaxrel._numerics import arrays_for
+from jaxrel._numerics.sparse import Classes, Pattern, restriction
 from jaxrel._types import AnyArray, Numbers
 from jaxrel.markov import _base
 from jaxrel.markov._base import Key
 from jaxrel.markov._chain import inputs, solvers
 from jaxrel.markov._chain.inputs import StateValues
 from jaxrel.markov._chain.labelled import LabelledChain
+from jaxrel.markov._chain.solvers import Arrays, Part
 from jaxrel.markov._chain.state_space import States
 
 # GTH elimination is exact for any stiffness, and up to here it takes a second or two.
 _ELIMINATED_STATES = 1_000
+# Up to here, dropping states saves less than compiling for each question would cost.
+_ALWAYS_WHOLE = 100
+
+
+def _moving(pattern: Pattern, arrays: Arrays) -> np.ndarray:
+    """The transitions that can happen."""
+    possible = _base.possible_entries(arrays.rates)
+    return possible if arrays.stopped is None else possible & ~arrays.stopped[pattern.sources]
+
+
+class _Question(NamedTuple):
+    part: Part
+    arrays: Arrays
+
+    def fastest_exit(self) -> float:
+        (whole, kept), rates = self.part, np.asarray(self.arrays.rates)
+        rates = kept.of_transitions(rates) if kept else rates * _moving(whole, self.arrays)
+        return float(self.part.pattern.row_sums(rates).max(initial=0))
 
 
 class Measures(LabelledChain):
@@ -29,7 +50,7 @@ class Measures(LabelledChain):
         Returns:
             Probabilities, of shape (*t.shape, size).
         """
-        return self._over_time("distribution", np.zeros(0), t)
+        return self._over_time("distribution", self._question(None), t)
 
     def probability(self, states: States, t: Numbers) -> Array:
         """The probability of being in `states` at time `t`, P(X(t) ∈ states).
@@ -37,10 +58,18 @@ class Measures(LabelledChain):
         Returns:
             Probabilities, of the shape of `t`, to full relative accuracy.
         """
-        return self._over_time("probability", self._mask(states), t)
+        return self._over_time("probability", self._question(self._mask(states)), t)
 
-    def reach_probability(self, states: States, t: Numbers) -> Array:
+    def reach_probability(
+        self, states: States, t: Numbers, avoiding: States | None = None
+    ) -> Array:
         """The probability of having been in `states` by time `t`: P(∃ s ≤ t: X(s) ∈ states).
+
+        Args:
+            states: The states to reach.
+            t: Times ≥ 0. Any of them may be ∞, for the probability of ever reaching `states`.
+            avoiding: States that must not be visited before, as in PRISM's
+                `P=? [ !avoiding U<=t states ]`. A state that is in both sets counts as reached.
 
         Returns:
             Probabilities, of the shape of `t`, to full relative accuracy.
@@ -51,8 +80,24 @@ class Measures(LabelledChain):
             >>> pump = Chain({("up", "down"): 0.25, ("down", "up"): 1.0}, start="up")
             >>> print(f"{pump.reach_probability('down', 4.0):.4f}")
             0.6321
+            >>> part = Chain({("new", "failed"): 1.0, ("new", "retired"): 3.0}, start="new")
+            >>> print(part.reach_probability("failed", [0.25, float("inf")], "retired").round(3))
+            [0.158 0.25 ]
         """
-        return self._over_time("reach", self._mask(states), t)
+        goal, times = self._mask(states), _checks.as_real(t, "t")
+        stopped = goal if avoiding is None else goal | self._space.mask(avoiding, "avoiding")
+        question, endless = self._question(goal, goal, stopped), times == np.inf
+        _checks.require(times >= 0, times, "t", "a time must be at least 0.")
+        if not is_traced(times) and not endless.any():
+            return self._over_time("probability", question, times)
+        finite = self._over_time(
+            "probability", question, arrays_for(times).where(endless, 0, times)
+        )
+        if is_traced(times):
+            part, arrays = question
+            return solvers.with_limit(part, self._classes(question), arrays, times, finite)
+        limit = self._long_run("probability", question)
+        return jax.device_put(arrays_for(limit).where(endless, limit, finite))
 
     def time_in(self, states: States, t: Numbers) -> Array:
         """The expected time spent in `states` by time `t`, ∫₀ᵗ P(X(s) ∈ states) ds.
@@ -60,23 +105,28 @@ class Measures(LabelledChain):
         Returns:
             Times, of the shape and the unit of `t`.
         """
-        return self._over_time("integral", self._mask(states), t)
+        return self._over_time("integral", self._question(self._mask(states)), t)
 
     def expected_reward(self, reward: str | StateValues[Key], t: Numbers) -> Array:
         """The instantaneous reward at time `t`, E[r(X(t))] = α · exp(tQ) · r.
 
+        Only the rewards of states count, not those of transitions.
+
         Returns:
             Values in the unit of the reward, of the shape of `t`.
         """
-        return self._over_time("mean", self._reward(reward), t)
+        return self._over_time("mean", self._question(self._reward(reward)), t)
 
     def accumulated_reward(self, reward: str | StateValues[Key], t: Numbers) -> Array:
         """The reward earned by time `t`, ∫₀ᵗ α · exp(sQ) · r ds.
 
+        r is a state's reward plus, for each transition out of it, the rate times the reward of
+        that transition.
+
         Returns:
             Values in units of reward × time, of the shape of `t`.
         """
-        return self._over_time("integral", self._reward_rate(reward), t)
+        return self._over_time("integral", self._question(self._reward_rate(reward)), t)
 
     def long_run_distribution(self) -> Array:
         """The limiting distribution π = lim α · exp(tQ). In a reducible chain it depends on α.
@@ -93,7 +143,7 @@ class Measures(LabelledChain):
             steady state distributions for Markov chains. Operations Research 33(5), 1107–1116.
             https://doi.org/10.1287/opre.33.5.1107
         """
-        return self._long_run("distribution", np.zeros(0))
+        return self._long_run("distribution", self._question(None))
 
     def long_run_probability(self, states: States) -> Array:
         """The share of time spent in `states` in the long run, Σ πᵢ over them.
@@ -101,15 +151,17 @@ class Measures(LabelledChain):
         Returns:
             A scalar probability, to full relative accuracy.
         """
-        return self._long_run("probability", self._mask(states))
+        return self._long_run("probability", self._question(self._mask(states)))
 
     def long_run_reward(self, reward: str | StateValues[Key]) -> Array:
-        """The limit of `expected_reward`, π · r.
+        """The reward earned per unit of time in the long run, π · r.
+
+        As in `accumulated_reward`, r includes the rewards of transitions.
 
         Returns:
             A scalar in the unit of the reward.
         """
-        return self._long_run("mean", self._reward_rate(reward))
+        return self._long_run("mean", self._question(self._reward_rate(reward)))
 
     def mean_time_to(self, states: States) -> Array:
         """The mean hitting time of `states`, α · (−Q̃)⁻¹ · 1, where Q̃ is Q on the other states.
@@ -117,48 +169,79 @@ class Measures(LabelledChain):
         Returns:
             A scalar in the time unit of the rates; ∞ if the states may never be entered.
         """
-        goal = self._mask(states)
-        return self._timeless(solvers.mean_time_to, goal, ~goal[self._pattern.sources])
+        return self._until(np.ones(self.size), states)
 
-    def _over_time(self, measure: str, weights: AnyArray, t: Numbers) -> Array:
+    def reward_until(self, reward: str | StateValues[Key], states: States) -> Array:
+        """The mean reward earned until `states` are first entered, α · (−Q̃)⁻¹ · r.
+
+        Q̃ is Q on the other states. r is a state's reward plus, for each transition out of it, the
+        rate times the reward of that transition. So the transition into `states` counts.
+
+        Returns:
+            A scalar in units of reward × time. As in PRISM, it is ∞ if the states may never be
+            entered, whatever the reward.
+
+        Examples:
+            >>> import jax; jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel.markov import Chain
+            >>> rates = {("new", "worn"): 0.5, ("worn", "new"): 3.0, ("worn", "broken"): 1.0}
+            >>> print(f"{Chain(rates, 'new').reward_until({'worn': 40.0}, 'broken'):.1f}")
+            40.0
+        """
+        return self._until(self._reward_rate(reward), states)
+
+    def _until(self, weights: AnyArray, states: States) -> Array:
+        goal = self._mask(states)
+        return self._timeless(solvers.reward_until, self._question(weights, goal, goal))
+
+    def _question(
+        self,
+        weights: AnyArray | None,
+        goal: np.ndarray | None = None,
+        stopped: np.ndarray | None = None,
+    ) -> _Question:
+        """Drop what cannot matter. The states `stopped`, which include `goal`, are never left."""
         _base.require_single(self)
-        times, pattern = _base.as_times(t), self._pattern
+        pattern, kept = self._pattern, None
+        arrays = Arrays(self.rates, self.start, cast(Array, weights), cast(Array, stopped))
+        if pattern.size > _ALWAYS_WHOLE:
+            first = _base.possible_entries(self.start)
+            kept = restriction(pattern, _moving(pattern, arrays), first, goal)
+        return _Question(Part(pattern, kept), arrays)
+
+    def _over_time(self, measure: str, question: _Question, t: Numbers) -> Array:
+        times, pattern = _base.as_times(t), question.part.pattern
         route = self._engine.route(pattern.size, 1, lambda: len(pattern.sources))
-        arrays = self.rates, self.start, cast(Array, weights), times
-        result = solvers.over_time(measure, pattern, route, not is_traced(times), *arrays)
+        constant = not is_traced(times)
+        result = solvers.over_time(measure, question.part, route, constant, question.arrays, times)
         if not is_traced(self.rates, times):
-            absorbing = np.asarray(weights) if measure == "reach" else None
             latest = float(times.max(initial=0))
-            route.explain_refusal(result, lambda: self._uniformization_rate(absorbing) * latest)
+            route.explain_refusal(result, lambda: question.fastest_exit() * latest)
         return result
 
-    def _uniformization_rate(self, absorbing: np.ndarray | None) -> float:
-        exits = self._pattern.row_sums(np.asarray(self.rates))
-        return float((exits if absorbing is None else exits[~absorbing]).max(initial=0))
+    def _long_run(self, measure: str, question: _Question) -> Array:
+        return self._timeless(functools.partial(solvers.long_run, measure), question)
 
-    def _long_run(self, measure: str, weights: AnyArray) -> Array:
-        return self._timeless(functools.partial(solvers.long_run, measure), weights, True)
+    def _classes(self, question: _Question) -> Classes | None:
+        """What the sparse engine needs for a measure without a time; None for the dense one."""
+        (part, arrays), engine = question, self._engine.name
+        if engine == "dense" or (engine == "auto" and part.pattern.size <= _ELIMINATED_STATES):
+            _base.require_dense(part.pattern.size, 1, "the dense engine")
+            return None
+        if part.restriction:
+            return Classes(part.pattern, np.ones(len(part.pattern.sources), bool))
+        return Classes(part.whole, _moving(part.whole, arrays))
 
-    def _timeless(
-        self, solve: Callable[..., Array], weights: AnyArray, moving: np.ndarray | bool
-    ) -> Array:
-        """A measure without a time. `moving` marks the transitions that can happen."""
-        _base.require_single(self)
-        pattern, engine = self._pattern, self._engine.name
-        arrays = self.rates, self.start, weights
-        if engine == "dense" or (engine == "auto" and pattern.size <= _ELIMINATED_STATES):
-            _base.require_dense(pattern.size, 1, "the dense engine")
-            return solve(pattern, None, *arrays)
-        result = solve(
-            pattern, Classes(pattern, _base.possible_entries(self.rates) & moving), *arrays
-        )
-        if is_traced(result) or not np.isnan(result).any():
+    def _timeless(self, solve: Callable[..., Array], question: _Question) -> Array:
+        (part, arrays), classes = question, self._classes(question)
+        result = solve(part, classes, arrays)
+        if classes is None or is_traced(result) or not np.isnan(result).any():
             return result
         # A chain that was rebuilt as a pytree has skipped these checks.
-        inputs.rate_vector(self.rates, pattern)
+        inputs.rate_vector(self.rates, self._pattern)
         _checks.require_distribution(np.asarray(self.start), "start")
-        if engine == "auto" and _base.fits_dense(pattern.size):
-            return solve(pattern, None, *arrays)
+        if self._engine.name == "auto" and _base.fits_dense(part.pattern.size):
+            return solve(part, None, arrays)
         raise RuntimeError(
             "The iterative solver did not converge to a result it can vouch for. The chain mixes "
             "too slowly: it has groups of states that it only very rarely moves between, or a "
