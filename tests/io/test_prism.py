@@ -57,7 +57,10 @@ def test_start(file):
 def test_names_of_rewards(file):
     tra = file(TRA, "m.tra")
     named = file('# Reward structure "power"\n2 1\n1 3\n', "m1.srew")
-    assert set(read_prism(tra, srew=[named, file("2 0\n", "m2.srew")]).rewards) == {"power", "m2"}
+    assert set(read_prism(tra, srew=[named, file("2 1\n0 1\n", "m2.srew")]).rewards) == {
+        "power",
+        "m2",
+    }
     with pytest.raises(ValueError, match="Two rewards are named 'power'"):
         read_prism(tra, srew=[named, named])
 
@@ -81,7 +84,7 @@ def test_cluster_as_prism_exports_it(shared, spelling):
 
 def test_other_public_exports(shared):
     folder = shared / "data/chain-files"
-    poll = read_prism(*(folder / f"poll2.{kind}" for kind in ("tra", "lab", "srew")))
+    poll = read_prism(*(folder / f"poll2.{kind}" for kind in ("tra", "lab", "srew")), trew=[])
     assert np.flatnonzero(poll.labels["serve1"]).tolist() == [4, 5]
     assert not np.any(poll.rewards["poll2"])
     assert read_prism(folder / "storm-ctmc.tra").size == 12

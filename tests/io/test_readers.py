@@ -14,10 +14,14 @@ TREE = """<opsa-mef><define-fault-tree name="t">
 <define-gate name="top"><event name="a"/></define-gate>
 <define-basic-event name="a"><float value="0.25"/></define-basic-event>
 </define-fault-tree></opsa-mef>"""
+JANI = """{"type": "ctmc", "system": {"elements": [{"automaton": "a"}]}, "automata": [{
+"name": "a", "locations": [{"name": "up"}, {"name": "down"}], "initial-locations": ["up"],
+"edges": [{"location": "up", "rate": {"exp": 0.5}, "destinations": [{"location": "down"}]}]}]}"""
 # The name of the first argument, a file, a question about what is read, and its answer.
 READERS = {
     "read_failures": ("path", "IF\n3\n4\n", lambda data: data.times.tolist(), [3, 7]),
     "read_prism": ("tra", "2 1\n0 1 0.5\n", lambda chain: chain.rates.tolist(), [0.5]),
+    "read_model": ("path", JANI, lambda model: model().rates.tolist(), [0.5]),
     "read_open_psa": ("path", TREE, lambda tree: tree[1], {"a": 0.25}),
     "read_execution_log": ("source", "0,A,enter\n1,A,end\n", lambda log: log.components, ("A",)),
 }

@@ -48,7 +48,7 @@ _OTHERS: dict[str, Callable[..., Formula]] = {
     ">": operator.gt,
     "≥": operator.ge,
     "¬": operator.not_,
-    "%": operator.mod,
+    "%": lambda x, y: x % abs(y),
     "floor": math.floor,
     "ceil": math.ceil,
     "trc": math.trunc,
@@ -174,6 +174,8 @@ class Scope:
         op = expression.get("op", "distribution")
         if op == "place":
             return operator.itemgetter(expression["place"])
+        if op == "ite" and _is_modulo(expression):
+            return self.compile(expression["then"])
         if op == "ite":
             condition = self.compile(expression["if"])
             then, otherwise = (self.compile(expression[key], varies) for key in ("then", "else"))
@@ -209,6 +211,17 @@ class Scope:
         known = [*self.names, *self.constants.declared]
         _checks.require_known(name, known, "variable or constant", "an expression")
         return self.constants.function(name, varies)
+
+
+def _is_modulo(choice: Json) -> bool:
+    """Storm writes x % n as (x ≥ 0 ? x % n : x % n + n), meaning C's % in place of JANI's."""
+    then = choice["then"]
+    return (
+        isinstance(then, dict)
+        and then.get("op") == "%"
+        and choice["if"] == {"op": "≥", "left": then["left"], "right": 0}
+        and choice["else"] == {"op": "+", "left": then, "right": then["right"]}
+    )
 
 
 _WORD = re.compile(r'"([^"]*)"|(?<![\w.])([^\W\d]\w*)|([<>!=]=|&&?|\|\|?|[!=^])')

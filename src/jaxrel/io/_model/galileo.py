@@ -89,7 +89,7 @@ def read_galileo(
         names.setdefault(label, Call(tree, own := Scope(constants, names)))
         masks[label] = np.array(list(map(own.compile(tree), table.tolist())), bool)
     automaton = Automaton(graph, len(starts), masks, {}, [])
-    return to_chain(automaton, constants, {}, lambda _: "where dependent events fail in any order")
+    return to_chain(automaton, constants, {}, lambda _: "where a trigger has just failed")
 
 
 def _built(text: str, plain: Mapping[str, str], observed: list[str]) -> Json:
@@ -136,6 +136,8 @@ def _tree(text: str) -> tuple[str, list[str], dict[str, _Element]]:
         elif name in elements:
             raise ValueError(f"line {line}: {name!r} is defined twice.")
         elif words and _GATE.fullmatch(gate := words[0].lower()):
+            if len(words) == 1:
+                raise ValueError(f"line {line}: the gate {name!r} has no inputs.")
             gate = gate[:5] + words[0][5:] if gate.startswith("pdep=") else gate
             elements[name] = _Element(line, gate, words[1:], {})
         elif words and all("=" in word for word in words):

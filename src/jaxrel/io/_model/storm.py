@@ -30,7 +30,7 @@ def ask(task: str, text: str, *arguments: str) -> Json:
             if "refusal" not in result:
                 return result
             said = result["refusal"].replace(f"{model}, ", "").replace(str(model), "the file")
-            raise ValueError(re.sub(r"\b\w+Exception: ", "", said).rstrip())
+            raise ValueError(re.sub(r"\b\w+Exception: ", "", said).rstrip(". \n") + ".")
     last = "".join(done.stderr.decode(errors="replace").strip().splitlines()[-1:])
     if done.returncode < 0:
         raise ValueError(
