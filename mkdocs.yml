@@ -35,6 +35,8 @@ nav:
       - changing-rates.md
       - chains.md
       - chain-files.md
+      - dependent-components.md
+      - model-files.md
   - Data and estimation:
       - growth.md
       - lifetimes.md
