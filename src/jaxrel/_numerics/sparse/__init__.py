@@ -1,5 +1,6 @@
 """Sparse Markov chains: uniformization, hitting times and limiting distributions."""
 
+from jaxrel._numerics.sparse import stiff
 from jaxrel._numerics.sparse.limiting import (
     Classes,
     limiting_distribution,
@@ -7,5 +8,5 @@ from jaxrel._numerics.sparse.limiting import (
     transient_times,
 )
 from jaxrel._numerics.sparse.pattern import Frozen, Pattern, Rows
-from jaxrel._numerics.sparse.restriction import Restriction, restriction
+from jaxrel._numerics.sparse.restriction import Restriction, reached, restriction
 from jaxrel._numerics.sparse.uniformization import expected_steps, observe

@@ -30,6 +30,7 @@ _SWEEPS = 24  # for each product that GMRES asks for
 _DAMPING = 0.9  # keeps a periodic chain from cancelling over an even number of sweeps
 _RESTART = 24
 _MAX_CYCLES = 200
+_IDLE_CYCLES = 6
 _MAX_POWER_SWEEPS = 4096
 
 
@@ -49,8 +50,13 @@ def _sweeps(jumps: Matrix, vector: Array, inflow: Array | float) -> Array:
     return lax.fori_loop(0, _SWEEPS, sweep, vector)
 
 
-def _refine(jumps: Matrix, source: Array, tolerance: float, floor: Array | float) -> Array:
-    """Solve x = source + jumps · x, to a componentwise backward error of `tolerance`."""
+def _refine(
+    jumps: Matrix, source: Array, tolerance: float, floor: Array | float, patient: Array | bool
+) -> Array:
+    """Solve x = source + jumps · x, to a componentwise backward error of `tolerance`.
+
+    Unless `patient`, it gives up when the residual has stopped falling.
+    """
 
     def open_residual(solution: Array) -> Array:
         residual = source + jumps.times(solution) - solution
@@ -60,8 +66,8 @@ def _refine(jumps: Matrix, source: Array, tolerance: float, floor: Array | float
         failing = (abs(residual) > allowed).any()
         return jnp.where(failing & (abs(residual) > allowed / 4), residual, 0)
 
-    def correct(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        cycle, solution, residual = state
+    def correct(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        cycle, solution, residual, least, deadline = state
         scale, zeros = abs(residual).max(), jnp.zeros_like(source)
         correction, _ = gmres(
             lambda vector: vector - _sweeps(jumps, vector, 0.0),
@@ -72,14 +78,25 @@ def _refine(jumps: Matrix, source: Array, tolerance: float, floor: Array | float
             solve_method="incremental",
         )
         solution += scale * correction
-        return cycle + 1, solution, open_residual(solution)
+        residual = open_residual(solution)
+        halved = abs(residual).max() < least / 2
+        least = jnp.where(halved, abs(residual).max(), least)
+        deadline = jnp.where(halved, cycle + 1 + _IDLE_CYCLES, deadline)
+        return cycle + 1, solution, residual, least, deadline
+
+    def going(state: tuple[Array, ...]) -> Array:
+        cycle, _, residual, _, deadline = state
+        return (cycle < _MAX_CYCLES) & (patient | (cycle < deadline)) & (residual != 0).any()
 
     zeros = jnp.zeros_like(source)
-    _, solution, residual = lax.while_loop(
-        lambda state: (state[0] < _MAX_CYCLES) & (state[2] != 0).any(),
-        correct,
-        (jnp.int32(0), zeros, source + zeros),
+    first: tuple[Array, ...] = (
+        jnp.int32(0),
+        zeros,
+        source + zeros,
+        zeros[0] + jnp.inf,
+        jnp.int32(_IDLE_CYCLES),
     )
+    _, solution, residual, _, _ = lax.while_loop(going, correct, first)
     return solution * jnp.where((residual == 0).all(), 1, jnp.nan)
 
 
@@ -89,6 +106,7 @@ class _Region(NamedTuple):
     pattern: Pattern
     rates: Array
     inside: Array
+    patient: Array | bool = True
 
     def _jumps(self, forward: bool) -> tuple[Matrix, Array]:
         """The jump probabilities within the region, and the mean holding times."""
@@ -123,7 +141,7 @@ class _Region(NamedTuple):
         dtype = self.rates.dtype
         jumps, _ = self._jumps(forward=False)
         # With residuals below 1/2, the true mean numbers of jumps are at most twice these.
-        lengths = _refine(jumps, self.inside.astype(dtype), _tolerance(dtype), 0.25)
+        lengths = _refine(jumps, self.inside.astype(dtype), _tolerance(dtype), 0.25, self.patient)
         few = (lengths.min() > -1) & (lengths.max() < _tolerance(dtype) ** -0.5)
         return jnp.where(few, 1, jnp.nan)
 
@@ -140,8 +158,8 @@ class _Region(NamedTuple):
         departures = lax.custom_linear_solve(
             balance,
             jnp.where(inside, entering, 0),
-            lambda _, source: _refine(forward, source, tolerance, 0.0),
-            lambda _, source: _refine(backward, source, tolerance, 0.0),
+            lambda _, source: _refine(forward, source, tolerance, 0.0, self.patient),
+            lambda _, source: _refine(backward, source, tolerance, 0.0, True),
         )
         return departures * holding
 
@@ -188,17 +206,19 @@ def _most_visited(pattern: Pattern, rates: Array, number: Array, count: int, amo
 
 
 def transient_times(
-    pattern: Pattern, classes: Classes, rates: Array, start: Array
+    pattern: Pattern, classes: Classes, rates: Array, start: Array, patient: Array | bool = True
 ) -> tuple[Array, Array]:
     """The mean time in each transient state, and the probability of entering a closed class
     through each of its states."""
     transient = lax.optimization_barrier(jnp.asarray(classes.number == classes.closed))
     regeneration = _most_visited(pattern, rates, jnp.zeros(pattern.size, jnp.int32), 1, transient)
-    region = _Region(pattern, rates, transient & ~regeneration)
+    region = _Region(pattern, rates, transient & ~regeneration, patient)
+    # A NaN ends the solves that follow at once.
+    valid = region.validity()
     unit = regeneration.astype(rates.dtype)
 
     def passage(entering: Array) -> tuple[Array, Array]:
-        times = region.occupancy(entering)
+        times = region.occupancy(entering * valid)
         return times, entering + pattern.inflow(rates, times)
 
     passages = lax.map(passage, jnp.stack([start, pattern.inflow(rates, unit)]))
@@ -209,20 +229,23 @@ def transient_times(
     ends = jnp.where(transient, 0, first_ends + time_there * cycle_ends)
     largest = cycle_ends.max() + jnp.dot(pattern.row_sums(rates), unit, precision="highest")
     resolved = escape > largest * _resolution(unit.dtype)
-    valid = region.validity() * jnp.where(resolved | ~regeneration.any(), 1, jnp.nan)
+    valid *= jnp.where(resolved | ~regeneration.any(), 1, jnp.nan)
     return times * valid, ends * valid
 
 
-def limiting_distribution(pattern: Pattern, classes: Classes, rates: Array, start: Array) -> Array:
+def limiting_distribution(
+    pattern: Pattern, classes: Classes, rates: Array, start: Array, patient: Array | bool = True
+) -> Array:
     """The limiting distribution, lim start · exp(tQ); NaN if a solve did not converge."""
     number, count = lax.optimization_barrier(jnp.asarray(classes.number)), classes.closed + 1
     recurrent = number < classes.closed
     shares = recurrent.astype(rates.dtype)
     if (classes.number < classes.closed).sum() > classes.closed:
         regeneration = _most_visited(pattern, rates, number, count, recurrent)
-        region = _Region(pattern, rates, recurrent & ~regeneration)
+        region = _Region(pattern, rates, recurrent & ~regeneration, patient)
         unit = regeneration.astype(rates.dtype)
-        times = unit + region.occupancy(pattern.inflow(rates, unit)) * region.validity()
+        valid = region.validity()
+        times = unit + region.occupancy(pattern.inflow(rates, unit) * valid) * valid
         totals = jax.ops.segment_sum(times, number, count)[number]
         times = jnp.where(times < 0, 0, times)  # noise, far below what the solver resolves
         shares = times / jnp.where(recurrent, totals, 1)
@@ -232,5 +255,5 @@ def limiting_distribution(pattern: Pattern, classes: Classes, rates: Array, star
             stuck = may_miss(pattern, rates, start, recurrent | (rates > 0).all())
             shares = shares * jnp.where(stuck, jnp.nan, 1)
         return shares * start.sum()
-    _, ends = transient_times(pattern, classes, rates, start)
+    _, ends = transient_times(pattern, classes, rates, start, patient)
     return shares * jax.ops.segment_sum(ends, number, count)[number]

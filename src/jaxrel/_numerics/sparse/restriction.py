@@ -40,17 +40,13 @@ class Restriction(Frozen):
         self.pattern = Pattern(*ends, len(states))
 
     def of_transitions(self, values: AnyArray) -> Array:
-        return _taken(values, self.entries)
+        return taken(values, self.entries)
 
     def of_states(self, values: AnyArray) -> Array:
-        return _taken(values, self.states)
+        return taken(values, self.states)
 
     def of_masses(self, masses: AnyArray) -> Array:
-        if is_traced(masses):
-            return jax.ops.segment_sum(masses, self.number, self.pattern.size)
-        return cast(
-            Array, np.bincount(self.number, masses)[: len(self.states)].astype(masses.dtype)
-        )
+        return sums(masses, self.number, self.pattern.size + 1)[:-1]
 
     def to_whole(self, masses: Array) -> Array:
         """Masses along the last axis, with 0 for the states that were dropped."""
@@ -58,8 +54,20 @@ class Restriction(Frozen):
         return arrays_for(masses).concatenate([masses, 0 * masses[..., :1]], -1)[..., self.number]
 
 
-def _taken(values: AnyArray, indices: np.ndarray) -> Array:
-    return take(values, indices) if isinstance(values, Array) else cast(Array, values[indices])
+def taken(values: AnyArray, indices: np.ndarray) -> Array:
+    """values[indices]; on NumPy, unless the values are traced."""
+    return (
+        take(cast(Array, values), indices)
+        if is_traced(values)
+        else cast(Array, np.asarray(values)[indices])
+    )
+
+
+def sums(values: AnyArray, groups: np.ndarray, count: int) -> Array:
+    """The total of each group; on NumPy, unless the values are traced."""
+    if is_traced(values):
+        return jax.ops.segment_sum(values, groups, count)
+    return cast(Array, np.bincount(groups, values, count).astype(values.dtype))
 
 
 def restriction(

@@ -1,7 +1,8 @@
 """The choice between two engines, and the sizes past which each refuses.
 
 The dense engine (scaling and squaring) takes a time of states³ · log(u·t), where u is the
-uniformization rate. The sparse one (uniformization) takes transitions · u·t.
+uniformization rate. The sparse one (uniformization) takes transitions · u·t. Where both
+would take long, a `Chain` first tries the methods for stiff chains, on the host.
 """
 
 import dataclasses
@@ -15,7 +16,7 @@ from jax import Array, lax
 
 from jaxrel import _checks
 from jaxrel._numerics import arrays_for, batch_max
-from jaxrel._numerics.sparse import expected_steps
+from jaxrel._numerics.sparse import expected_steps, stiff
 from jaxrel._precision import real_dtype
 from jaxrel._types import PyTree
 
@@ -81,10 +82,16 @@ _SPARSE_ENTRY = 1e-9
 _SPARSE_STEP = 2e-6
 # Below this, a second engine would take longer to compile than it could save.
 _CHEAP = 0.005
+# The host takes over beyond these. The dense engine has more digits, so it keeps more.
+_STIFF_STEPS, _STIFF_SPARSE_SECONDS, _STIFF_DENSE_SECONDS = 20_000, 1.0, 3.0
 
 _MOST_STEPS = 2**30
 # Each step can add a rounding error, and results are to keep 1e-4.
 _FLOAT32_STEPS = 1_500
+
+
+def _dense_seconds(states: int, terms: int) -> float:
+    return _DENSE_PRODUCTS * 2 * terms**2 * states**3 * _DENSE_FLOP
 
 
 class Route(NamedTuple):
@@ -111,7 +118,9 @@ class Route(NamedTuple):
         too_long = batch_max(expected_steps(lax.stop_gradient(jumps)) > self.sparse_steps)
         return lax.cond(too_long, dense, lambda: sparse(2 * self.sparse_steps))
 
-    def explain_refusal(self, result: PyTree, jumps: Callable[[], float]) -> None:
+    def explain_refusal(
+        self, result: PyTree, jumps: Callable[[], float], stiff: bool = False
+    ) -> None:
         """For concrete input, say why the sparse engine did not start, if it gave NaN for that."""
         first = jax.tree.leaves(result)[0]
         if self.dense or not (_checks.is_traced(first) or np.isnan(first).any()):
@@ -119,11 +128,12 @@ class Route(NamedTuple):
         with jax.ensure_compile_time_eval():
             steps = expected_steps(jumps())
         if steps > self.sparse_steps:
+            tried = "The methods for stiff chains could not vouch for a result either. " * stiff
             raise ValueError(
                 f"This takes about {steps:.3g} steps (the fastest exit rate × t), past the limit "
-                f"of {self.sparse_steps:,} for a model of this size in {real_dtype()}. Use a "
-                "shorter time or a long-run measure, slow down or merge the fastest states, or "
-                "allow the work with with_engine(max_steps=...)."
+                f"of {self.sparse_steps:,} for a model of this size in {real_dtype()}. {tried}"
+                "Use a shorter time or a long-run measure, slow down or merge the fastest states, "
+                "or allow the work with with_engine(max_steps=...)."
             )
 
 
@@ -156,7 +166,7 @@ class Engine:
             require_dense(states, terms, "the dense engine")
             return DENSE
         may_be_dense = self.name == "auto" and fits_dense(states, terms)
-        dense_cost = _DENSE_PRODUCTS * 2 * terms**2 * states**3 * _DENSE_FLOP
+        dense_cost = _dense_seconds(states, terms)
         if may_be_dense and dense_cost < _CHEAP:
             return DENSE
         entries = terms * (states + transitions())
@@ -168,3 +178,15 @@ class Engine:
         require_sparse(states * terms, entries)
         affordable = int(MAX_SPARSE_WORK / (entries + _SPARSE_STEP / _SPARSE_ENTRY))
         return Route(False, self.max_steps or min(affordable, accurate))
+
+    def handover(self, route: Route, states: int, transitions: int) -> stiff.Handover | None:
+        """When the methods for stiff chains come before this `route`; None means never."""
+        dense = _dense_seconds(states, 1) if route.dense else np.inf
+        if self.name != "auto" or dense < _STIFF_DENSE_SECONDS:
+            return None
+        step = ((states + transitions) * _SPARSE_ENTRY + _SPARSE_STEP) / 2  # in the core
+        most = _MOST_STEPS if route.dense else route.sparse_steps
+        # A little under the limit, since the steps exceed u·t.
+        allowed = most if route.dense else max(2 * most - expected_steps(float(most)), 0)
+        jumps = min(max(_STIFF_STEPS, _STIFF_SPARSE_SECONDS / step), allowed)
+        return stiff.Handover(jumps, step, allowed, dense)

@@ -1,24 +1,23 @@
 """The transient and long-run measures of a chain."""
 
 import functools
-from collections.abc import Callable
 from typing import NamedTuple, cast
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxrel import _checks
 from jaxrel._checks import is_traced
 from jaxrel._numerics import arrays_for
-from jaxrel._numerics.sparse import Classes, Pattern, restriction
+from jaxrel._numerics.sparse import Classes, Pattern, restriction, stiff
 from jaxrel._types import AnyArray, Numbers
 from jaxrel.markov import _base
 from jaxrel.markov._base import Key
 from jaxrel.markov._chain import inputs, solvers
 from jaxrel.markov._chain.inputs import StateValues
 from jaxrel.markov._chain.labelled import LabelledChain
-from jaxrel.markov._chain.solvers import Arrays, Part
+from jaxrel.markov._chain.solvers import Arrays, Method, Part
 from jaxrel.markov._chain.state_space import States
 
 # GTH elimination is exact for any stiffness, and up to here it takes a second or two.
@@ -37,10 +36,19 @@ class _Question(NamedTuple):
     part: Part
     arrays: Arrays
 
-    def fastest_exit(self) -> float:
-        (whole, kept), rates = self.part, np.asarray(self.arrays.rates)
-        rates = kept.of_transitions(rates) if kept else rates * _moving(whole, self.arrays)
-        return float(self.part.pattern.row_sums(rates).max(initial=0))
+    def known_rates(self) -> np.ndarray | None:
+        """The rates of the part, if they are concrete or only a bare `grad` traces them."""
+        (whole, kept), rates = self.part, _known(self.arrays.rates)
+        if rates is None:
+            return None
+        return (
+            np.asarray(kept.of_transitions(rates)) if kept else rates * _moving(whole, self.arrays)
+        )
+
+
+def _known(values: Array) -> np.ndarray | None:
+    values = lax.stop_gradient(values) if is_traced(values) else values
+    return None if is_traced(values) else np.asarray(values)
 
 
 class Measures(LabelledChain):
@@ -94,9 +102,8 @@ class Measures(LabelledChain):
             "probability", question, arrays_for(times).where(endless, 0, times)
         )
         if is_traced(times):
-            part, arrays = question
-            return solvers.with_limit(part, self._classes(question), arrays, times, finite)
-        limit = self._long_run("probability", question)
+            return self._with_limit(question, times, finite)
+        limit = self._timeless("probability", question)
         return jax.device_put(arrays_for(limit).where(endless, limit, finite))
 
     def time_in(self, states: States, t: Numbers) -> Array:
@@ -143,7 +150,7 @@ class Measures(LabelledChain):
             steady state distributions for Markov chains. Operations Research 33(5), 1107–1116.
             https://doi.org/10.1287/opre.33.5.1107
         """
-        return self._long_run("distribution", self._question(None))
+        return self._timeless("distribution", self._question(None))
 
     def long_run_probability(self, states: States) -> Array:
         """The share of time spent in `states` in the long run, Σ πᵢ over them.
@@ -151,7 +158,7 @@ class Measures(LabelledChain):
         Returns:
             A scalar probability, to full relative accuracy.
         """
-        return self._long_run("probability", self._question(self._mask(states)))
+        return self._timeless("probability", self._question(self._mask(states)))
 
     def long_run_reward(self, reward: str | StateValues[Key]) -> Array:
         """The reward earned per unit of time in the long run, π · r.
@@ -161,7 +168,7 @@ class Measures(LabelledChain):
         Returns:
             A scalar in the unit of the reward.
         """
-        return self._long_run("mean", self._question(self._reward_rate(reward)))
+        return self._timeless("mean", self._question(self._reward_rate(reward)))
 
     def mean_time_to(self, states: States) -> Array:
         """The mean hitting time of `states`, α · (−Q̃)⁻¹ · 1, where Q̃ is Q on the other states.
@@ -192,7 +199,7 @@ class Measures(LabelledChain):
 
     def _until(self, weights: AnyArray, states: States) -> Array:
         goal = self._mask(states)
-        return self._timeless(solvers.reward_until, self._question(weights, goal, goal))
+        return self._timeless("until", self._question(weights, goal, goal))
 
     def _question(
         self,
@@ -210,41 +217,76 @@ class Measures(LabelledChain):
         return _Question(Part(pattern, kept), arrays)
 
     def _over_time(self, measure: str, question: _Question, t: Numbers) -> Array:
-        times, pattern = _base.as_times(t), question.part.pattern
+        times, (part, arrays), pattern = _base.as_times(t), question, question.part.pattern
         route = self._engine.route(pattern.size, 1, lambda: len(pattern.sources))
-        constant = not is_traced(times)
-        result = solvers.over_time(measure, question.part, route, constant, question.arrays, times)
+        options = measure, part, route, not is_traced(times)
+
+        @functools.cache
+        def jumps() -> float:
+            """u·t, or ∞ if it is not known yet."""
+            rates, known = question.known_rates(), _known(times)
+            if rates is None or known is None:
+                return np.inf
+            return float(pattern.row_sums(rates).max(initial=0) * known.max(initial=0))
+
+        handover = self._engine.handover(route, pattern.size, len(pattern.sources))
+        if handover and times.size and jumps() > handover.jumps:
+            result = solvers.over_long_times(*options, handover, arrays, times)
+            if not is_traced(result):
+                route.explain_refusal(result, jumps, stiff=True)
+            return result
+        result = solvers.over_time(*options, arrays, times)
         if not is_traced(self.rates, times):
-            latest = float(times.max(initial=0))
-            route.explain_refusal(result, lambda: question.fastest_exit() * latest)
+            route.explain_refusal(result, jumps)
         return result
 
-    def _long_run(self, measure: str, question: _Question) -> Array:
-        return self._timeless(functools.partial(solvers.long_run, measure), question)
-
-    def _classes(self, question: _Question) -> Classes | None:
-        """What the sparse engine needs for a measure without a time; None for the dense one."""
+    def _method(self, question: _Question) -> Method:
+        """The way to solve a measure without a time that needs no look at the rates."""
         (part, arrays), engine = question, self._engine.name
         if engine == "dense" or (engine == "auto" and part.pattern.size <= _ELIMINATED_STATES):
             _base.require_dense(part.pattern.size, 1, "the dense engine")
-            return None
-        if part.restriction:
-            return Classes(part.pattern, np.ones(len(part.pattern.sources), bool))
-        return Classes(part.whole, _moving(part.whole, arrays))
+            return Method()
+        every = np.ones(len(part.pattern.sources), bool)
+        classes = Classes(part.pattern, every if part.restriction else _moving(part.whole, arrays))
+        return Method(classes, iterative=True, on_host=engine == "auto")
 
-    def _timeless(self, solve: Callable[..., Array], question: _Question) -> Array:
-        (part, arrays), classes = question, self._classes(question)
-        result = solve(part, classes, arrays)
-        if classes is None or is_traced(result) or not np.isnan(result).any():
+    def _with_limit(self, question: _Question, times: Array, finite: Array) -> Array:
+        known = _known(times)
+        if known is not None and not (known == np.inf).any():
+            return finite
+        return solvers.with_limit(
+            question.part, self._method(question), question.arrays, times, finite
+        )
+
+    def _timeless(self, measure: str, question: _Question) -> Array:
+        (part, arrays), method = question, self._method(question)
+        if method.classes is None:
+            return solvers.timeless(measure, part, method, arrays)
+        methods = [method]
+        known = all(_known(array) is not None for array in jax.tree.leaves(arrays))
+        if method.on_host and known and (rates := question.known_rates()) is not None:
+            # Each result can be looked at, so a solver is compiled only when its turn comes.
+            host, iterative = method._replace(iterative=False), method._replace(on_host=False)
+            methods = [iterative._replace(patient=False), host, iterative]
+            if stiff.mixes_slowly(part.pattern, method.classes, rates):
+                del methods[0]
+            methods += [Method()] * _base.fits_dense(part.pattern.size)
+        for method in methods:
+            result = solvers.timeless(measure, part, method, arrays)
+            if (value := _known(result)) is None or not np.isnan(value).any():
+                return result
+        if is_traced(result):
             return result
         # A chain that was rebuilt as a pytree has skipped these checks.
         inputs.rate_vector(self.rates, self._pattern)
         _checks.require_distribution(np.asarray(self.start), "start")
-        if self._engine.name == "auto" and _base.fits_dense(part.pattern.size):
-            return solve(part, None, arrays)
+        remedy = (
+            "It is too large to eliminate, or its result is beyond 1e230. Merge states."
+            if self._engine.name == "auto"
+            else 'Use with_engine("auto"), which has methods for such chains.'
+        )
         raise RuntimeError(
             "The iterative solver did not converge to a result it can vouch for. The chain mixes "
             "too slowly: it has groups of states that it only very rarely moves between, or a "
-            'very long line of them. Use with_engine("dense"), which is exact up to '
-            f"{_base.MAX_DENSE_STATES:,} states, or merge states."
+            f"very long line of them. {remedy}"
         )

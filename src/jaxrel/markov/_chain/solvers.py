@@ -1,6 +1,8 @@
-"""The compiled measures of a chain, on plain arrays."""
+"""The measures of a chain, on plain arrays."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +11,11 @@ from jax import Array, lax
 
 from jaxrel import _checks
 from jaxrel._checks import is_traced, nan_unless
-from jaxrel._numerics import arrays_for, batch_max, gth, host_or_jit, sparse
+from jaxrel._numerics import arrays_for, batch_max, gth, host_or_jit, on_numpy, sparse
 from jaxrel._numerics.expm import share
-from jaxrel._numerics.sparse import Classes, Pattern, Restriction
+from jaxrel._numerics.sparse import Classes, Pattern, Restriction, stiff
 from jaxrel._precision import real_dtype
+from jaxrel._types import PyTree
 from jaxrel.markov._base import Generator, Route, all_true, off_diagonal, valid_times
 
 
@@ -83,45 +86,151 @@ def over_time(
     return solve(weights, valid_times(times))
 
 
-@jax.jit(static_argnums=(0, 1, 2))
-def long_run(measure: str, part: Part, classes: Classes | None, arrays: Arrays) -> Array:
-    """`measure` is "distribution", "probability" or "mean". No `classes` means the dense engine."""
+def _over_long_times(
+    measure: str,
+    part: Part,
+    route: Route,
+    constant_times: bool,
+    handover: stiff.Handover,
+    arrays: Arrays,
+    times: Array,
+) -> Array:
     pattern, (rates, start, weights) = part.pattern, _prepared(part, arrays)
-    if classes is None:
+    xp, weighted = arrays_for(arrays, times), measure != "distribution"
+    function = stiff.Transient(pattern, weighted, measure == "integral", times.size, handover)
+    long = (pattern.row_sums(rates).max() * times > handover.jumps) & (times < np.inf)
+
+    def solve() -> Array:
+        return stiff.on_host(function, rates, start, weights, xp.where(long, times, 0).ravel())
+
+    if xp is np:
+        found = solve()
+    else:
+        unsolved = functools.partial(jnp.full, function.outputs, jnp.nan, rates.dtype)
+        found = lax.cond(batch_max(long.any()), solve, unsolved)
+    found = found.reshape(*times.shape, -1)
+    done = ~xp.isnan(found[..., 0])
+    rest = over_time(measure, part, route, constant_times, arrays, xp.where(done, 0, times))
+    if weighted:
+        return cast(Array, xp.where(done, found[..., 0], rest))
+    return cast(Array, xp.where(done[..., None], part.to_whole(found), rest))
+
+
+def _numpy_or_jit(function: Callable[..., Array], static: int) -> Callable[..., Array]:
+    """With that many static arguments first. Concrete arrays stay on the host, on any device."""
+    compiled = jax.jit(function, static_argnums=range(static))
+
+    def run(*arguments: PyTree) -> Array:
+        if is_traced(arguments[static:]):
+            return cast(Array, compiled(*arguments))
+        with np.errstate(all="ignore"):
+            result = function(*arguments[:static], *on_numpy(arguments[static:]))
+            return cast(Array, jax.device_put(np.asarray(result, real_dtype())))
+
+    return run
+
+
+over_long_times = _numpy_or_jit(_over_long_times, 5)
+"""Like `over_time`, but the host takes the times past the `handover`, where it can."""
+
+
+class Method(NamedTuple):
+    """How to solve a measure without a time. No `classes` means the dense engine."""
+
+    classes: Classes | None = None
+    iterative: bool = False
+    on_host: bool = False  # after the iterative solver has failed, if that runs
+    patient: bool = True  # whether the iterative solver goes on when it has all but stalled
+
+    def run(
+        self, iterative: Callable[..., Array], on_host: Callable[..., Array], *arrays: Array
+    ) -> Array:
+        if not (self.iterative and self.on_host):
+            return iterative(*arrays, self.patient) if self.iterative else on_host(*arrays)
+
+        def first(*arrays: Array) -> Array:
+            return iterative(
+                *arrays, lax.platform_dependent(cpu=lambda: False, default=lambda: True)
+            )
+
+        return stiff.either(first, on_host, *arrays)
+
+
+def _long_run(measure: str, part: Part, method: Method, arrays: Arrays) -> Array:
+    pattern, (rates, start, weights) = part.pattern, _prepared(part, arrays)
+    if method.classes is None:
         shares = gth.limiting_distribution(gth.eliminate(_matrix(pattern, rates)), start)
     else:
-        shares = sparse.limiting_distribution(pattern, classes, rates, start)
+        shares = method.run(
+            functools.partial(sparse.limiting_distribution, pattern, method.classes),
+            functools.partial(stiff.limiting_distribution, pattern, method.classes),
+            rates,
+            start,
+        )
     if measure == "distribution":
         return part.to_whole(shares)
     mean = (shares * weights).sum()
     return share(mean, (shares * (1 - weights)).sum()) if measure == "probability" else mean
 
 
-@jax.jit(static_argnums=(0, 1))
-def reward_until(part: Part, classes: Classes | None, arrays: Arrays) -> Array:
-    """The reward earned at the rates `weights` until the chain is stopped; ∞ if it may never be."""
+def _may_miss(pattern: Pattern, classes: Classes, rates: Array, start: Array, goal: Array) -> Array:
+    closed = classes.number < classes.closed
+    if is_traced(rates, start):
+        # The search takes a pass for each state of the longest path, so skip it where it is idle.
+        sure = (goal | ~closed).all() & ((rates > 0) | closed[pattern.sources]).all()
+        return sparse.may_miss(pattern, rates, start, goal | sure)
+    found = sparse.reached(
+        pattern.sources[rates > 0], pattern.targets[rates > 0], np.asarray(start) > 0
+    )
+    return (found & closed & ~goal).any()
+
+
+def _until(part: Part, method: Method, arrays: Arrays) -> Array:
     pattern, (rates, start, weights) = part.pattern, _prepared(part, arrays)
-    assert arrays.stopped is not None
-    goal = (part.restriction.of_states(arrays.stopped) if part.restriction else arrays.stopped) > 0
+    xp, classes, stopped = arrays_for(rates, start), method.classes, cast(Array, arrays.stopped)
+    goal = (part.restriction.of_states(stopped) if part.restriction else stopped) > 0
     if classes is None:
         times, ends = gth.occupancy(gth.eliminate(_matrix(pattern, rates)), start)
         missed = (ends * ~goal).sum() > 0
     else:
-        times, _ = sparse.transient_times(pattern, classes, rates, start)
+        times = method.run(
+            lambda *arrays: sparse.transient_times(pattern, classes, *arrays)[0],
+            lambda *arrays: stiff.transient_times(pattern, classes, *arrays)[0],
+            rates,
+            start,
+        )
         # An exit rate too small for the solver to resolve still makes the mean infinite.
-        missed = sparse.may_miss(pattern, rates, start, goal) & ~jnp.isnan(start[0])
-    return jnp.where(missed, jnp.inf, (times * weights).sum())
+        missed = _may_miss(pattern, classes, rates, start, goal) & ~xp.isnan(start[0])
+    return cast(Array, xp.where(missed, np.inf, (times * weights).sum()))
+
+
+def _timeless(measure: str, part: Part, method: Method, arrays: Arrays) -> Array:
+    return (
+        _until(part, method, arrays)
+        if measure == "until"
+        else _long_run(measure, part, method, arrays)
+    )
+
+
+_compiled, _hosted = jax.jit(_timeless, static_argnums=(0, 1, 2)), _numpy_or_jit(_timeless, 3)
+
+
+def timeless(measure: str, part: Part, method: Method, arrays: Arrays) -> Array:
+    """`measure` is "distribution", "probability" or "mean" in the long run, or else "until".
+
+    That is the reward earned at the rates `weights` until the chain stops; ∞ if it may never.
+    """
+    solve = _hosted if method.on_host and not method.iterative else _compiled
+    return solve(measure, part, method, arrays)
 
 
 @jax.jit(static_argnums=(0, 1))
-def with_limit(
-    part: Part, classes: Classes | None, arrays: Arrays, times: Array, finite: Array
-) -> Array:
+def with_limit(part: Part, method: Method, arrays: Arrays, times: Array, finite: Array) -> Array:
     """The probabilities `finite`, and the long-run one where a traced time is ∞."""
     endless = times == jnp.inf
     limit = lax.cond(
         batch_max(endless.any()),
-        lambda: long_run("probability", part, classes, arrays),
+        lambda: _long_run("probability", part, method, arrays),
         lambda: jnp.zeros((), finite.dtype),
     )
     return jnp.where(endless, limit, finite)
