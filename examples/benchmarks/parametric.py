@@ -1,8 +1,9 @@
 """A sweep of a PRISM model's failure rates, beside Storm building and solving each point.
 
 --models is a folder with cluster.sm of the PRISM Benchmark Suite. Our time is that of one cold run:
-reading the model, compiling, and all 1,000 points. Storm parses the file once, untimed; it is timed
-on every 25th point and scaled. It runs at its default precision, which is coarser than ours.
+reading the model, compiling, and all points, once as it is read and once lumped. Storm parses the
+file once, untimed. It is timed on a sample of the points, at its default precision, which is
+coarser than ours. The longest question has 20 points, and the others 1,000.
 """
 
 import re
@@ -27,10 +28,15 @@ QUESTIONS: dict[str, Callable[[Chain], jax.Array]] = {
 }
 
 
-def ours(path: Path, size: int, question: str, points: dict[str, np.ndarray]) -> np.ndarray:
+def ours(
+    path: Path, size: int, question: str, points: dict[str, np.ndarray], lump: bool
+) -> tuple[np.ndarray, float]:
+    jax.clear_caches()
+    began = time.perf_counter()
     model = jaxrel.io.read_model(path, {"N": size}, {"low": '!"minimum"'})
-    measure = QUESTIONS[question]
-    return jaxrel.sweep(lambda p: measure(model(p)), points=points, progress=False).value
+    model, measure = model.lumped() if lump else model, QUESTIONS[question]
+    values = jaxrel.sweep(lambda p: measure(model(p)), points=points, progress=False).value
+    return values, time.perf_counter() - began
 
 
 def with_storm(path: Path, size: int, question: str) -> Callable[[float, float], float]:
@@ -55,20 +61,20 @@ def with_storm(path: Path, size: int, question: str) -> Callable[[float, float],
 def benchmark(path: Path, size: int, question: str, shape: tuple[int, int], stride: int) -> None:
     axes = np.geomspace(1 / 1000, 1 / 250, shape[0]), np.geomspace(1 / 8000, 1 / 2000, shape[1])
     ws_fail, switch_fail = (axis.ravel() for axis in np.meshgrid(*axes))
-    jax.clear_caches()
-    began = time.perf_counter()
-    values = ours(path, size, question, {"ws_fail": ws_fail, "switch_fail": switch_fail})
-    seconds = time.perf_counter() - began
     solve = with_storm(path, size, question)
     began = time.perf_counter()
     sample = list(map(solve, ws_fail[::stride], switch_fail[::stride]))
-    theirs = (time.perf_counter() - began) * len(values) / len(sample)
-    difference = harness.check(values[::stride], sample, 1e-5)
-    print(
-        f"cluster, N = {size}, {len(values):,} points of {question}: {seconds:.3g} s; "
-        f"Storm {theirs:.3g} s; ratio {theirs / seconds:.3g}; difference {difference:.0e}",
-        flush=True,
-    )
+    theirs = (time.perf_counter() - began) * len(ws_fail) / len(sample)
+    print(f"cluster, N = {size}, {len(ws_fail):,} points of {question}: Storm {theirs:.3g} s")
+    points = {"ws_fail": ws_fail, "switch_fail": switch_fail}
+    for lump in False, True:
+        values, seconds = ours(path, size, question, points, lump)
+        difference = harness.check(values[::stride], sample, 1e-5)
+        print(
+            f"    {'lumped' if lump else 'as read'}: {seconds:.3g} s; "
+            f"ratio {theirs / seconds:.3g}; difference {difference:.0e}",
+            flush=True,
+        )
 
 
 def main() -> None:
@@ -77,8 +83,9 @@ def main() -> None:
         raise SystemExit("Pass --models with a folder that holds cluster.sm.")
     jax.config.update("jax_enable_compilation_cache", False)
     stormpy.developer.set_log_level(stormpy.developer.LogLevel.ERR)
-    size, shape, stride = (2, (2, 2), 1) if options.quick else (16, (40, 25), 25)
     for question in QUESTIONS:
+        work = (16, (5, 4), 4) if "2000" in question else (16, (40, 25), 23)
+        size, shape, stride = (2, (2, 2), 1) if options.quick else work
         benchmark(options.models / "cluster.sm", size, question, shape, stride)
 
 

@@ -264,6 +264,32 @@ def test_locations_local_variables_and_stages():
     assert chain.rewards["cost"].tolist() == [0, 4] and chain.labels["late"].tolist() == [0, 1]
 
 
+@pytest.mark.parametrize(("other", "cost", "size"), [("p", 1, 6), (0.25, 1, 8), ("p", 2, 8)])
+def test_twin_parts_are_lumped_and_no_others(other, cost, size):
+    def failing(name, rate, cost):
+        return edge({"op": "¬", "exp": name}, rate, (1, {name: True, "cost": cost}))
+
+    flags = [{"name": name, "type": "bool", "initial-value": False} for name in "abc"]
+    text = jani(
+        *map(failing, "abc", ["p", other, 3], [1, cost, 0]),
+        variables=flags + json.loads(jani())["variables"],
+    )
+    chain = read(text, labels={"lost": "a & b & c"}).lumped()({"p": 0.5})
+    a, b, c = -np.expm1(-np.array([0.5, 0.5 if other == "p" else other, 3]))
+    assert chain.size == size
+    assert_allclose(chain.probability("lost", 1.0), a * b * c, rtol=1e-13)
+    assert_allclose(chain.accumulated_reward("cost", 1.0), a + cost * b, rtol=1e-13)
+
+
+def test_lumping_keeps_a_start_that_depends_on_parameters():
+    rest = {"op": "-", "left": 1, "right": "p"}
+    moves = [edge(x, 1, (1, {"x": x + 2})) for x in (1, 2)]
+    text = jani(edge(0, None, ("p", {"x": 1}), (rest, {"x": 2})), *moves)
+    chain = read(text, labels={"end": "x > 2"}).lumped()({"p": 0.5})
+    assert chain.size == 3
+    assert_allclose(chain.probability("end", 1.0), -np.expm1(-1), rtol=1e-13)
+
+
 def test_an_infinite_model_is_refused(monkeypatch):
     monkeypatch.setattr(network, "MAX_EXPLORED_STATES", 100)
     step = edge(True, 1, (1, {"x": {"op": "+", "left": "x", "right": 1}}))
@@ -315,6 +341,7 @@ FAULTS = {
     "unknown variable or constant 'q'": jani(edge(0, "q", (1, {}))),
     r"\(x=0\): 'x' would become 6": jani(edge(0, 1, (1, {"x": 6}))),
     r"\(x=0\): division by zero": jani(edge(0, {"op": "/", "left": 1, "right": "x"}, (1, {}))),
+    "an edge has no rate": jani(edge(0, None, (1, {"x": 1})), kind="ctmc"),
     "is -1": jani(edge(0, -1, (1, {}))),
     "cycle of moves": jani(edge(0, None, (1, {"x": 1})), edge(1, None, (1, {"x": 0}))),
     "do not sum to 1": jani(edge(0, None, (0.5, {"x": 1}))),

@@ -144,8 +144,8 @@ def test_the_chain_is_the_one_that_storm_builds_and_exports(shared, tmp_path, fi
     )
     options.output_precision = 17
     stormpy.io.export_to_drn(stormpy.build_model(program), tmp_path / "m.drn", options=options)
-    ours, theirs = read_model(path, constants)(), read_prism(tmp_path / "m.drn")
-    assert ours.size == theirs.size
+    model, theirs = read_model(path, constants), read_prism(tmp_path / "m.drn")
+    assert model().size == theirs.size
     for reward in theirs.rewards | theirs.transition_rewards:
-        found = [chain.accumulated_reward(reward, 2.0) for chain in (ours, theirs)]
-        assert_allclose(*found, rtol=1e-11)
+        found = [ours().accumulated_reward(reward, 2.0) for ours in (model, model.lumped())]
+        assert_allclose(found, float(theirs.accumulated_reward(reward, 2.0)), rtol=1e-11)

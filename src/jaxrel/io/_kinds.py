@@ -47,7 +47,7 @@ def kind_of(name: str, text: str) -> str | None:
     if first := min(headers, default=None):
         return first[1]
     # An export starts with a number, and may be large.
-    if not re.match(rf"{_LEADING}(\w+\s+)?\d", head):
+    if not re.match(rf"{_LEADING}((ctmc|dtmc|mdp|ma)\s+)?\d", head):
         code = _COMMENTS.sub("", text)
         for kind, mark in _BY_CONTENT.items():
             if re.search(mark, code, re.I | re.M):

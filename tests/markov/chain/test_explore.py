@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxrel.markov import Chain, Formulas, extreme, logarithm
+from jaxrel.markov._chain import recording
 
 
 def crew(size, fail, repair):
@@ -102,6 +103,22 @@ def test_moves_may_use_jax_and_rewards_may_be_traced():
     rates, earned, held = jax.jit(jax.vmap(parts))(np.array([1.0, 3.0]))
     assert_allclose(rates, np.outer(np.exp([1, 3]), [1, 2]), rtol=1e-14)
     assert earned.tolist() == [[2, 2], [6, 6]] and held.tolist() == [[0, 1, 2], [0, 3, 6]]
+
+
+def test_a_cached_function_is_left_alone_and_slow_tracing_is_told(monkeypatch):
+    monkeypatch.setattr(recording, "_MANY_TRACERS", 5)
+
+    def build(x):
+        def rate(state):
+            return x * (1 + state)
+
+        cached = functools.cache(rate)
+        chain = Chain.explore(0, lambda state: [(state + 1, cached(state))] if state < 6 else [])
+        assert cached.__wrapped__ is rate
+        return chain.rates
+
+    with pytest.warns(UserWarning, match="one by one"):
+        assert jax.eval_shape(build, 1.0).shape == (6,)
 
 
 def test_a_traced_number_cannot_steer_the_search():

@@ -7,8 +7,6 @@ import re
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias
 
-import numpy as np
-
 from jaxrel import _checks
 from jaxrel._precision import warn
 from jaxrel._types import PyTree
@@ -78,15 +76,11 @@ class Constants:
         kind = self.declared[name]["type"]
         return kind if isinstance(kind, str) else kind.get("base")
 
-    def _checked(self, name: str, value: object) -> float:
-        place, kind = f"constants[{name!r}]", self._type(name)
-        if _checks.is_traced(value):
-            raise TypeError(f"{place} cannot be traced. Read the model once, and call it.")
-        number = _checks.as_real(value, place)
-        _checks.require_shape(number, (), place, "one number")
-        ok = {"int": number % 1 == 0, "bool": number in (0, 1)}.get(kind, np.isfinite(number))
-        _checks.require(bool(ok), number, place, f"the model declares it as {kind}.")
-        return float(number) if kind == "real" else int(number)
+    def _checked(self, name: str, value: float) -> float:
+        kind = self._type(name)
+        ok = {"int": value % 1 == 0, "bool": value in (0, 1)}.get(kind, math.isfinite(value))
+        _checks.require(ok, value, f"constants[{name!r}]", f"the model declares it as {kind}.")
+        return value if kind == "real" else int(value)
 
     def function(self, name: str, varies: bool) -> Function:
         """`varies` says whether the place where it stands could take a parameter."""

@@ -44,7 +44,7 @@ def read_jani(
         network = _Network(model, constants, labels)
         constants.bind()
         starts = network.starts()
-    except (KeyError, AttributeError, IndexError) as error:
+    except (KeyError, AttributeError, IndexError, TypeError) as error:
         raise ValueError(f"this is not valid JANI: a part is missing or wrong ({error}).") from None
     except ArithmeticError as error:
         raise ValueError(f"a constant or a bound cannot be computed: {error}.") from None
@@ -60,6 +60,8 @@ def read_jani(
             "init": numbers < len(starts),
             "deadlock": ~np.isin(numbers, graph.sources),
         } | masks
+    elif str(model["type"]).lower() == "ctmc":
+        raise ValueError("an edge has no rate. Only a Markov automaton (ma) may have such edges.")
     rewards = {name: network.column(f, graph.states) for name, f in network.rewards.items()}
     automaton = Automaton(graph, len(starts), masks, rewards, list(network.earned))
     return to_chain(automaton, constants, names, network.describe)

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Mapping
 
+from jaxrel import _checks
 from jaxrel._labels import as_dict
 from jaxrel.io._kinds import require_kind
 from jaxrel.io._model.expressions import Json, parse
@@ -69,6 +70,7 @@ def read_model(
     labels = {} if labels is None else as_dict(labels, "labels")
     if not isinstance(constants, Mapping):
         raise TypeError(f'constants must be a dict such as {{"N": 2}}, not {constants!r}.')
+    constants = {key: _number(x, f"constants[{key!r}]") for key, x in constants.items()}
     if not isinstance(labels, Mapping) or not all(
         isinstance(x, str) for x in (*labels, *labels.values())
     ):
@@ -91,6 +93,14 @@ def read_model(
         raise ValueError(f"{name}: {error}") from None
     except RecursionError:
         raise ValueError(f"{name}: an expression is circular, or nested too deeply.") from None
+
+
+def _number(value: object, place: str) -> float:
+    if _checks.is_traced(value):
+        raise TypeError(f"{place} cannot be traced. Read the model once, and call it.")
+    number = _checks.as_real(value, place)
+    _checks.require_shape(number, (), place, "one number")
+    return float(number)
 
 
 def _json(text: str) -> Json:

@@ -202,9 +202,17 @@ class Program(Frozen):
             computed = iter((_traced if is_traced(parameters) else _computed)(self, parameters))
         return [next(computed) if x.dtype.kind == "i" else cast(Array, x) for x in self.outputs]
 
+    def with_outputs(self, outputs: Sequence[np.ndarray]) -> "Program":
+        steps = list(zip(self.operations, self.arrays[2:], strict=False))
+        return Program(self.literals, steps, outputs)
+
     @functools.cached_property
     def operations(self) -> list[str]:
         return self.arrays[0].tobytes().decode().split()
+
+    @property
+    def literals(self) -> np.ndarray:
+        return self.arrays[1]
 
     @property
     def outputs(self) -> tuple[np.ndarray, ...]:
@@ -218,7 +226,7 @@ def _computed(program: Program, parameters: Array) -> list[Array]:
         # The barrier keeps XLA from folding arithmetic on large constants, which takes seconds.
         return values[places if xp is np else lax.optimization_barrier(xp.asarray(places))]
 
-    values = xp.concatenate([parameters, xp.asarray(program.arrays[1], parameters.dtype)])
+    values = xp.concatenate([parameters, xp.asarray(program.literals, parameters.dtype)])
     for name, (left, right) in zip(program.operations, program.arrays[2:], strict=False):
         result = xp.log(take(left)) if name == "log" else getattr(xp, name)(take(left), take(right))
         values = xp.concatenate([values, result])

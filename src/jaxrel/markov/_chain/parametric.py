@@ -15,6 +15,7 @@ from jaxrel.markov import _base
 from jaxrel.markov._base import Engine
 from jaxrel.markov._chain.chain import Chain
 from jaxrel.markov._chain.formulas import Formula, Formulas, Program, Term
+from jaxrel.markov._chain.lumping import equivalent_states
 from jaxrel.markov._chain.state_space import StateSpace
 
 
@@ -128,6 +129,38 @@ class ParametricChain(Pytree):
             _engine=Engine(),
             _pattern=self._pattern,
             _space=self._space,
+        )
+
+    def lumped(self) -> Self:
+        """The same model, with states that behave alike merged, such as those of twin parts.
+
+        Merged states have the same labels and rewards, and the same formulas for their
+        transitions into each class of states. So every measure of a label or a named reward
+        keeps its value and its gradient, for all parameters, and is quicker to compute.
+
+        Returns:
+            A model whose states are numbered anew. If states differ only more than 1,000
+            transitions ahead, none are merged.
+        """
+        rates, start, *rewards = self._program.outputs
+        held, earned = rewards[: len(self._state_rewards)], rewards[len(self._state_rewards) :]
+        pattern, labels = self._pattern, self._space.labels
+        # Formulas cannot be added here, so a start that has some keeps its states apart.
+        varies, apart = start.dtype.kind == "i", []
+        if varies:
+            zeros = len(self._names) + np.flatnonzero(self._program.literals == 0)
+            apart = [np.where(np.isin(start, zeros), -1, np.arange(pattern.size))]
+        classes = equivalent_states(pattern, [*labels.values(), *held, *apart], [rates, *earned])
+        kept = np.unique(classes, return_index=True)[1]
+        moves = np.isin(pattern.sources, kept)
+        outputs = [rates[moves], start[kept] if varies else np.bincount(classes, start)]
+        outputs += [x[kept] for x in held] + [x[moves] for x in earned]
+        ends = classes[pattern.sources[moves]], classes[pattern.targets[moves]]
+        return self._with(
+            parameters=dict(self.parameters),
+            _program=self._program.with_outputs(outputs),
+            _pattern=Pattern(*ends, len(kept)),
+            _space=StateSpace((range(len(kept)),), {x: mask[kept] for x, mask in labels.items()}),
         )
 
     def __repr__(self) -> str:

@@ -5,6 +5,7 @@ arithmetic is recorded by `Formulas`. The user's own objects are never changed. 
 something that a term cannot, the function itself is run instead.
 """
 
+import contextlib
 import copy
 import functools
 import types
@@ -38,12 +39,10 @@ class Recording(Formulas):
 
     def run(self, use: Callable[[Value], _Result], function: Value) -> _Result:
         """`use(function)`, with terms for tracers if that works."""
-        recorded = _Substitution(self._stand_in).of(function, _DEPTH)
-        if recorded is not function:
-            try:
+        with contextlib.suppress(TypeError, AttributeError):
+            recorded = _Substitution(self._stand_in).of(function, _DEPTH)
+            if recorded is not function:
                 return use(recorded)
-            except (TypeError, AttributeError):
-                pass
         return use(function)
 
     def formula(self, value: object) -> Formula:
@@ -58,7 +57,8 @@ class Recording(Formulas):
             if self._strays == _MANY_TRACERS:
                 warn(
                     f"{self._name} has traced {_MANY_TRACERS:,} numbers one by one, which is slow. "
-                    "Inside it, keep to + - * / ** and indexing, and call jax.numpy before it."
+                    "Inside it, keep to + - * / ** and indexing, and call jax.numpy before it. "
+                    "Until then, a move at a traced rate of 0 is followed too: guard it with if."
                 )
         return self._entries(value)[0]
 
@@ -130,8 +130,10 @@ class _Substitution:
         elif not type(value).__module__.startswith("jax") and (
             fields := self._changed(dict(getattr(value, "__dict__", {})), depth)
         ):
-            value = copy.copy(value)
-            vars(value).update(fields)
+            own = copy.copy(value)
+            if own is not value:  # a cached function, for one, is its own copy
+                vars(own).update(fields)
+            return own
         return value
 
     def _function(self, function: types.FunctionType, depth: int) -> types.FunctionType:
