@@ -2,11 +2,18 @@
 
 The variable order decides the size, and each ordering heuristic is the best on some real fault
 trees. So several orders race: whichever has made the fewest nodes takes the next step.
+
+An operation cannot be interrupted, and may visit every pair of its operands' nodes while it makes
+none. So a large one is taken in pieces, and an order that stalls in them is charged for the time.
+Nothing else depends on the clock.
 """
 
 import math
+import operator
+import time
 from collections import Counter
-from collections.abc import Callable, Collection, Generator, Iterator
+from collections.abc import Callable, Collection, Generator, Iterable, Iterator
+from typing import NamedTuple
 
 from oxidd.bdd import BDDFunction, BDDManager
 from oxidd.util import DDMemoryError
@@ -23,9 +30,27 @@ _MAX_WEIGHING_WORK = 2_000_000
 _SMALL = 2**15
 # With a smaller cache, one operation on a BDD near the budget can take half a minute.
 _CACHE_ENTRIES = 2**21
+# An operation is taken in pieces if its operands have more pairs of nodes than this.
+_MANY_PAIRS = 2**25
+_FEW_NODES = 100  # with an operand this small, the time is about linear in the other
+_PATHS = 2
+_TERMINAL_LEVEL = 2**32
+# A piece has stalled if it took this much longer than its new nodes explain. Both are over ten
+# times what the Aralia trees need.
+_STALL_SECONDS, _SECONDS_PER_NODE = 0.25, 5e-6
+_NODES_PER_STALLED_SECOND = 4_000_000
 _ADVICE = "Components shared between distant parts make it grow: analyse subsystems apart."
 
-_Attempt = Generator[int, None, BDDFunction]
+
+class _Progress(NamedTuple):
+    """The nodes made so far, and the seconds that were just lost in a stall, if any."""
+
+    nodes: int
+    stalled: float = 0.0
+
+
+_Attempt = Generator[_Progress, None, BDDFunction]
+_Operands = tuple[BDDFunction, ...]
 
 
 def module_bdd(
@@ -53,7 +78,7 @@ def module_bdd(
     for capacity in sorted({min(_SMALL, max_nodes), max_nodes}):
         attempts = {i: _attempt(formulas, networks, o, capacity) for i, o in enumerate(orders)}
         # Near its capacity oxidd collects garbage in the background, which is slow and erratic.
-        if finished := _race(attempts, 0.9 * max_nodes):
+        if finished := _race(attempts, 0.9 * max_nodes, capacity == max_nodes):
             best = min(finished, key=lambda index: finished[index].node_count())
             return read_bdd(finished[best]), list(orders[best])
     raise too_large(max_nodes, _ADVICE)
@@ -71,20 +96,27 @@ def _formula_bdd(formula: Formula, max_nodes: int) -> tuple[BDD, list[int]]:
     return at_least_bdd(k, count), literals
 
 
-def _race(attempts: dict[int, _Attempt], budget: float) -> dict[int, BDDFunction]:
+def _race(attempts: dict[int, _Attempt], budget: float, is_last: bool) -> dict[int, BDDFunction]:
     """The results of the first attempt to finish, and of any that finish soon after.
 
     When they hold more than `budget` nodes together, the one that has got least far drops out.
+    So does one that stalls, unless this race `is_last`.
     """
-    work, steps = dict.fromkeys(attempts, 0), dict.fromkeys(attempts, 0)
+    work, steps, penalty = (dict.fromkeys(attempts, 0) for _ in range(3))
     finished = {}
     limit = math.inf
-    while work and work[runner := min(work, key=work.__getitem__)] <= limit:
+    while work:
+        runner = min(work, key=lambda other: work[other] + penalty[other])
+        if work[runner] + penalty[runner] > limit:
+            break
         try:
-            work[runner], steps[runner] = next(attempts[runner]), steps[runner] + 1
-            if sum(work.values()) <= budget:
-                continue
-            runner = min(work, key=lambda other: (steps[other], -work[other]))
+            work[runner], stalled = next(attempts[runner])
+            steps[runner] += not stalled
+            penalty[runner] += int(stalled * _NODES_PER_STALLED_SECOND)
+            if is_last or not stalled:
+                if sum(work.values()) <= budget:
+                    continue
+                runner = min(work, key=lambda other: (steps[other], -work[other]))
         except StopIteration as stop:
             finished[runner] = stop.value
             limit = min(limit, work[runner] + min(2 * work[runner], 2 * _SMALL))
@@ -100,7 +132,7 @@ def _attempt(
     order: tuple[int, ...],
     capacity: int,
 ) -> _Attempt:
-    """Build the last of `formulas`, yielding the number of nodes made after each step."""
+    """Build the last of `formulas`, yielding its progress after each step."""
     manager = BDDManager(capacity, min(capacity, _CACHE_ENTRIES), 1)
     variables = dict(zip(order, manager.add_vars(len(order)), strict=True))
     # By literal. A negation is a whole new BDD, so it is made only when it is needed.
@@ -119,7 +151,7 @@ def _attempt(
             for rank, high, low in bdd.rows():
                 made.append(function(literals[rank]).ite(made[high], made[low]))
                 if len(made) % 1024 == 0:
-                    yield manager.approx_num_inner_nodes()
+                    yield _Progress(manager.approx_num_inner_nodes())
             functions[node] = made[bdd.root]
             continue
         literals, count = formula.literals, len(formula.literals)
@@ -132,16 +164,69 @@ def _attempt(
         parts = sorted(map(function, literals), key=lambda part: -(part.node_level() or 0))
         parity, at_least = false, [true] + [false] * k
         for seen, part in enumerate(parts, 1):
+            nodes = manager.approx_num_inner_nodes()
+            size = part.node_count() if seen > 1 and nodes * nodes > _MANY_PAIRS else 0
+            is_large = size * nodes > _MANY_PAIRS and size > _FEW_NODES
             if formula.kind == "odd":
+                if is_large:
+                    yield from _prepare(operator.xor, (part, parity), size)
                 parity ^= part
             for j in range(min(k, seen), max(k - count + seen, 1) - 1, -1):
-                if j in (1, seen):
-                    at_least[j] = part & at_least[j - 1] if j > 1 else part | at_least[j]
+                operation: Callable[..., BDDFunction]
+                operands: _Operands
+                if j == 1:
+                    operation, operands = operator.or_, (part, at_least[j])
+                elif j == seen:
+                    operation, operands = operator.and_, (part, at_least[j - 1])
                 else:
-                    at_least[j] = part.ite(at_least[j - 1], at_least[j])
-            yield manager.approx_num_inner_nodes()
+                    operation, operands = BDDFunction.ite, (part, at_least[j - 1], at_least[j])
+                if is_large:
+                    yield from _prepare(operation, operands, size)
+                at_least[j] = operation(*operands)
+            yield _Progress(manager.approx_num_inner_nodes())
         functions[~node if dual else node] = parity if formula.kind == "odd" else at_least[k]
     return function(node)
+
+
+def _prepare(
+    operation: Callable[..., BDDFunction], operands: _Operands, size: int
+) -> Iterator[_Progress]:
+    """Do a large operation on ever larger cofactors, and yield whenever that stalls.
+
+    oxidd caches the results, which the whole operation needs anyway. `size` is that of the first
+    operand.
+    """
+    if size * max(operand.node_count() for operand in operands[1:]) <= _MANY_PAIRS:
+        return
+    manager = operands[0].manager
+    for piece in _descent(operands)[::2][::-1]:
+        nodes, wall, cpu = manager.approx_num_inner_nodes(), time.monotonic(), time.process_time()
+        operation(*piece)
+        # Waiting for a core inflates one clock, and other threads the other.
+        seconds = min(time.monotonic() - wall, time.process_time() - cpu)
+        made = max(manager.approx_num_inner_nodes() - nodes, 0)
+        if seconds > _STALL_SECONDS + made * _SECONDS_PER_NODE:
+            yield _Progress(nodes + made, seconds)
+
+
+def _descent(operands: _Operands) -> list[_Operands]:
+    """The operands, and their joint cofactors along a few of the longest paths, from the top."""
+    pieces: list[_Operands] = []
+    waiting: list[tuple[list[int], list[int], _Operands]] = []
+    branches: Iterable[_Operands] = [operands]
+    while True:
+        for branch in branches:
+            levels = [_TERMINAL_LEVEL if (x := f.node_level()) is None else x for f in branch]
+            entry = sorted(levels), levels, branch
+            if max(levels[0], entry[0][1]) < _TERMINAL_LEVEL and entry not in waiting:
+                waiting.append(entry)
+        if not waiting:
+            return pieces
+        waiting.sort(key=operator.itemgetter(0))
+        ((top, *_), levels, piece), *waiting = waiting[:_PATHS]
+        pieces.append(piece)
+        sides = [(x == top and f.cofactors()) or (f, f) for f, x in zip(piece, levels, strict=True)]
+        branches = zip(*sides, strict=True)
 
 
 def _candidate_orders(
