@@ -4,7 +4,8 @@ A `Structure` holds the logic of a system of independent components. Its measure
 binary decision diagram (BDD), and its minimal sets from a zero-suppressed one (ZDD).
 """
 
-from jaxrel.blocks._bdd import Gate, Graph, TooLargeError, walk
+from jaxrel.blocks._bdd import Gate, Graph, TooLargeError, substituted, walk
+from jaxrel.blocks._common_cause import CommonCause, factor_names
 from jaxrel.blocks._constructors import (
     and_gate,
     at_least_gate,
@@ -19,15 +20,18 @@ from jaxrel.blocks._constructors import (
 from jaxrel.blocks._importance import ByComponent, Importance
 from jaxrel.blocks._lifetime import SystemLifetime
 from jaxrel.blocks._minimal_sets import MinimalSets
+from jaxrel.blocks._parametric import ExpressionGraph, ParametricTree, arity_of
 from jaxrel.blocks._repairable import RepairableSystem
 from jaxrel.blocks._standby import ColdStandby
-from jaxrel.blocks._structure import Structure, TruthTable
+from jaxrel.blocks._structure import Structure, TruthTable, flag
 
 __all__ = [
     "ByComponent",
     "ColdStandby",
+    "CommonCause",
     "Importance",
     "MinimalSets",
+    "ParametricTree",
     "RepairableSystem",
     "Structure",
     "SystemLifetime",

@@ -22,6 +22,8 @@ Entry = TypeVar("Entry")
 Probabilities: TypeAlias = Mapping[Name, Numbers] | Numbers
 """A dict by component name, or an array whose last axis follows the components."""
 
+FAILURE, WORKING = "failure probability", "reliability"
+
 # For rows up to this long, a copy or a check costs less than the call itself.
 _SHORT_ROW = 2048
 # With more nodes than this for each component, a check takes no time beside the evaluation.
@@ -46,7 +48,7 @@ def on_probabilities(
 
     The first array of its result must be NaN for a case with a bad probability.
     """
-    rows = _component_rows(compiled.components, values, kind)
+    rows = _component_rows(compiled, values, kind)
     if is_traced(rows) or not _is_quick_batch(compiled, rows):
         _require_probabilities(compiled.components, rows, kind)
         return measure(rows)
@@ -66,13 +68,14 @@ def _is_quick_batch(compiled: Compiled, rows: Rows) -> bool:
     return shows_as_nan and compiled.bdd.size < _QUICK_NODES_PER_ROW * len(rows)
 
 
-def _component_rows(components: Sequence[Hashable], values: Probabilities[Name], kind: str) -> Rows:
+def _component_rows(compiled: Compiled, values: Probabilities[Name], kind: str) -> Rows:
     real_dtype()
+    components = compiled.components
     if isinstance(values, list) and values and labels_of(values[0]):
         cases = cast("list[Mapping[Name, Numbers]]", values)
-        values = [_by_component(components, case, kind) for case in cases]
+        values = [_by_component(compiled, case, kind) for case in cases]
     if hasattr(values, "keys"):
-        entries = _by_component(components, cast("Mapping[Name, Numbers]", values), kind)
+        entries = _by_component(compiled, cast("Mapping[Name, Numbers]", values), kind)
         return _rows_by_name(components, entries, kind)
     rows = values if _is_real_array(values) else as_real(values, f"Each {kind}")
     if rows.shape[-1:] != (len(components),):
@@ -134,7 +137,7 @@ def models_by_name(
     example: str,
 ) -> dict[Hashable, Entry]:
     """Each component's model, in a dict whose order JAX keeps."""
-    entries = _by_component(compiled.components, models, kind)
+    entries = _by_component(compiled, models, kind)
     for name, model in zip(compiled.components, entries, strict=True):
         if not is_model(model):
             raise TypeError(f"Component {name!r} needs a {kind}, such as {example}, not {model!r}.")
@@ -167,13 +170,39 @@ def describe(system: object, models: Mapping[Hashable, object]) -> str:
     return f"{type(system).__name__}({{{', '.join(shown)}{more}}})"
 
 
-def _by_component(
-    components: Sequence[Hashable], values: Mapping[Name, Entry], kind: str
-) -> list[Entry]:
+def require_unchanged(name: Hashable, value: object, folded: float | None) -> None:
+    """Refuse anything for a flag but the number at which it was `folded`, if one would do."""
+    is_number = folded is not None and not is_traced(value)
+    if not (is_number and np.all(as_real(value, f"The value of {name!r}") == folded)):
+        raise ValueError(
+            f"{name!r} was folded into the structure as a constant, so it takes no other value "
+            "and cannot be traced. Leave it out, or read the model again: house_events= sets a "
+            "house event, and fold=False keeps every basic event."
+        )
+
+
+def _require_not_replaced(compiled: Compiled, values: Mapping[Name, Entry], kind: str) -> None:
+    """The value of an event that a gate has replaced would be lost."""
+    for name, gate in compiled.replaced.items():
+        if name not in values:
+            continue
+        if gate._parts:
+            raise ValueError(
+                f"{name!r} belongs to a common-cause group, whose events have taken its place. "
+                f"Leave it out, and give a {kind} for each of those, such as {gate._parts[0]!r}. "
+                "CommonCause.split shares out a total among them."
+            )
+        folded = {FAILURE: gate._k, WORKING: 1 - gate._k}.get(kind)
+        require_unchanged(name, values[cast(Name, name)], folded)
+
+
+def _by_component(compiled: Compiled, values: Mapping[Name, Entry], kind: str) -> list[Entry]:
     """The entry of a mapping for each component. Other entries are ignored."""
     if not hasattr(values, "keys"):
         raise TypeError(f"Give a dict from each component's name to its {kind}.")
     values = as_dict(values, f"The table of each {kind}")
+    _require_not_replaced(compiled, values, kind)
+    components = compiled.components
     if missing := [name for name in components if name not in values]:
         others = f" (nor for {len(missing) - 1} more)" * (len(missing) > 1)
         known = set(components)

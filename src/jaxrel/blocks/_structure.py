@@ -12,9 +12,10 @@ from jax import Array
 
 from jaxrel._display import Table, Tabulated
 from jaxrel._imports import optional
-from jaxrel.blocks._bdd import MAX_NODES, Compiled, Gate
+from jaxrel.blocks._bdd import MAX_NODES, Compiled, Gate, substituted
+from jaxrel.blocks._common_cause import CommonCause, events_by_member
 from jaxrel.blocks._importance import Importance, importance
-from jaxrel.blocks._inputs import Name, Probabilities, on_probabilities
+from jaxrel.blocks._inputs import FAILURE, WORKING, Name, Probabilities, on_probabilities
 from jaxrel.blocks._lifetime import SystemLifetime
 from jaxrel.blocks._minimal_sets import MinimalSets
 from jaxrel.blocks._probability import FROM_FAILED, FROM_WORKING, probability
@@ -26,7 +27,6 @@ if TYPE_CHECKING:
 
 _MAX_TABLE_COMPONENTS = 20
 _STATES_SHOWN = 16
-_FAILURE = "failure probability"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -74,7 +74,7 @@ class Structure(Gate):
 
     Probabilities are given as a dict by component name, whose values broadcast together, or as
     one array of shape (..., n) whose last axis follows `components`. Names that the structure
-    lacks are ignored.
+    lacks are ignored, but for `folded` flags and the members of common-cause groups.
 
     Examples:
         >>> import jax; jax.config.update("jax_enable_x64", True)
@@ -99,6 +99,38 @@ class Structure(Gate):
         """The names of the components, in order of first appearance."""
         return self._compiled.components
 
+    @property
+    def folded(self) -> dict[Hashable, float]:
+        """The flags that a reader turned into constants, each with its failure probability.
+
+        They are house events, and basic events of probability 0 or 1 in a tree that was otherwise
+        too large. They are not `components`, and a measure refuses another value for one.
+        """
+        gates = self._compiled.replaced.items()
+        return {name: float(gate._k) for name, gate in gates if not gate._parts}
+
+    def with_common_cause(self, *groups: CommonCause, partial: bool = False) -> "Structure":
+        """The structure in which each member of a group fails with any event that holds it.
+
+        Args:
+            *groups: No component may be in two of them. Their factors' values are not used.
+            partial: Whether a group may have members that this structure lacks.
+
+        Returns:
+            A structure that has the groups' `events` as components, in place of their members.
+
+        Examples:
+            >>> from jaxrel import blocks
+            >>> pumps = blocks.CommonCause(["A", "B"], beta=0.1)
+            >>> blocks.parallel("A", "B").with_common_cause(pumps).components
+            ('[A]', '[A, B]', '[B]')
+        """
+        gates = {
+            member: Structure("at_least", events, len(events), _replaces=member)
+            for member, events in events_by_member(groups, self._compiled, partial).items()
+        }
+        return substituted(self, gates)
+
     def reliability(self, reliabilities: Probabilities[Name]) -> Array:
         """The probability that the system works, R = E[φ(X)] for the structure function φ.
 
@@ -121,7 +153,7 @@ class Structure(Gate):
             0.9801
         """
         measure = functools.partial(probability, self._compiled, FROM_WORKING, False)
-        return on_probabilities(measure, self._compiled, reliabilities, "reliability")
+        return on_probabilities(measure, self._compiled, reliabilities, WORKING)
 
     def unreliability(self, failure_probabilities: Probabilities[Name]) -> Array:
         """The probability that the system has failed: that of a fault tree's top event.
@@ -143,7 +175,7 @@ class Structure(Gate):
             2e-18
         """
         measure = functools.partial(probability, self._compiled, FROM_FAILED, True)
-        return on_probabilities(measure, self._compiled, failure_probabilities, _FAILURE)
+        return on_probabilities(measure, self._compiled, failure_probabilities, FAILURE)
 
     def importance(self, failure_probabilities: Probabilities[Name]) -> Importance:
         """Birnbaum, criticality, Fussell-Vesely, and risk achievement and reduction worth.
@@ -162,7 +194,7 @@ class Structure(Gate):
             {'server': 0.99, 'left': 0.099, 'right': 0.099}
         """
         measure = functools.partial(importance, self._compiled)
-        return on_probabilities(measure, self._compiled, failure_probabilities, _FAILURE)
+        return on_probabilities(measure, self._compiled, failure_probabilities, FAILURE)
 
     def lifetime(self, lifetimes: Mapping[Name, Lifetime]) -> SystemLifetime[Self]:
         """The time to failure of the system without repair, which is a lifetime like any other.
@@ -282,4 +314,10 @@ class Structure(Gate):
     def __repr__(self) -> str:
         names = ", ".join(map(repr, self.components[:6])) + ", ..." * (len(self.components) > 6)
         plural = "s" * (len(self.components) != 1)
-        return f"<Structure of {len(self.components)} component{plural}: {names}>"
+        folded = f"; {len(self.folded)} folded" * bool(self.folded)
+        return f"<Structure of {len(self.components)} component{plural}: {names}{folded}>"
+
+
+def flag(name: Hashable, has_occurred: bool) -> Structure:
+    """The constant that stands for an event. With None for a name, it stands for none."""
+    return Structure("at_least", (), int(has_occurred), _replaces=name)

@@ -7,4 +7,4 @@ with `frontier` for networks; `modular` joins them; and `compiled` derives the c
 from jaxrel.blocks._bdd.bdd import BDD, FALSE, MAX_NODES, TRUE, TooLargeError, read_bdd, too_large
 from jaxrel.blocks._bdd.compiled import Compiled
 from jaxrel.blocks._bdd.frontier import Graph, Link
-from jaxrel.blocks._bdd.gate import Gate, postorder, walk
+from jaxrel.blocks._bdd.gate import Gate, postorder, substituted, walk

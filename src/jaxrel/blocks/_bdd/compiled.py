@@ -16,7 +16,7 @@ import numpy as np
 from jaxrel._numerics import distinct
 from jaxrel._numerics.circuit import MINUS_ONE, ONE, ZERO, Circuit, CircuitBuilder
 from jaxrel.blocks._bdd.bdd import FALSE, MAX_NODES, TRUE, TooLargeError
-from jaxrel.blocks._bdd.gate import Gate, walk
+from jaxrel.blocks._bdd.gate import Gate, walk, without_constants
 from jaxrel.blocks._bdd.modular import ModularBDD, modular_bdd
 
 _PAIRS_PER_NODE = 4
@@ -46,6 +46,8 @@ class Compiled:
         parts = walk(top)
         self.top = top
         self.components: tuple[Hashable, ...] = tuple(x for x in parts if not isinstance(x, Gate))
+        if any(isinstance(x, Gate) and not x._parts for x in parts):
+            parts = walk(without_constants(top))
         self.has_negation = any(isinstance(x, Gate) and x._kind in ("not", "xor") for x in parts)
         self.max_nodes = MAX_NODES
 
@@ -61,7 +63,13 @@ class Compiled:
 
     @cached_property
     def bdd(self) -> ModularBDD:
-        return modular_bdd(self.top, self.components, self.max_nodes)
+        return modular_bdd(without_constants(self.top), self.components, self.max_nodes)
+
+    @cached_property
+    def replaced(self) -> dict[Hashable, Gate]:
+        """The gates that stand for flags and for members of common-cause groups, by name."""
+        gates = (x for x in walk(self.top) if isinstance(x, Gate))
+        return {gate._replaces: gate for gate in gates if gate._replaces is not None}
 
     def require_monotone(self, measure: str, instead: str) -> None:
         if self.has_negation:
