@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import cast
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -83,29 +84,21 @@ class ExpressionGraph:
     def evaluate(self, given: Mapping[int, Array | float], wanted: Sequence[int]) -> Array:
         """The `wanted` nodes, of shape (nodes, ...), where the `given` values broadcast together.
 
-        Only what depends on a traced value is left to JAX.
+        If none is traced this runs on NumPy. Otherwise so does all that depends on none of them.
         """
         kinds = defaultdict(list)
         for node, value in given.items():
-            is_float = type(value) is float
-            kinds[(False, ()) if is_float else (is_traced(value), np.shape(value))].append(node)
-        values = _Values(self.numbers, max((len(shape) for _, shape in kinds), default=0))
-        for (_, shape), alike in kinds.items():
-            rows = [given[node] for node in alike]
-            padding = (1,) * (values.rank - len(shape))
-            array = arrays_for(rows[0]).asarray(rows)
-            values.put(np.array(alike), array.reshape(len(rows), *padding, *shape))
-        with np.errstate(all="ignore"):
-            for name, nodes, arguments in self._steps:
-                is_open, traced = values.block[nodes] == 0, values.traced[arguments].any(axis=0)
-                if name == _COPY:
-                    values.copy(nodes[is_open], arguments[0, is_open])
-                    continue
-                function = operation(name, len(arguments)).function
-                for chosen in (is_open & ~traced, is_open & traced):
-                    if chosen.any():
-                        values.put(nodes[chosen], function(*map(values.take, arguments[:, chosen])))
-        return values.take(np.array(wanted, int))
+            kinds[is_traced(value), np.shape(value)].append(node)
+        groups = tuple(map(tuple, kinds.values()))
+        arrays = [arrays_for(given[x[0]]).asarray([given[node] for node in x]) for x in groups]
+        return (_compiled if is_traced(arrays) else _evaluate)(self, groups, tuple(wanted), arrays)
+
+    def gradient(
+        self, given: Mapping[int, Array | float], wanted: Sequence[int], weights: Array
+    ) -> Array:
+        """That of the weighted sum of the `wanted` nodes by the `given` numbers, as one vector."""
+        point = arrays_for(given).asarray(list(given.values()))
+        return _gradient(self, tuple(given), tuple(wanted), point, weights)
 
     def fault(self, node: int, values: np.ndarray, given: Iterable[int]) -> str:
         """Why this node is NaN, from the `values` of all nodes in one case."""
@@ -126,12 +119,50 @@ class ExpressionGraph:
         return f"{self.places[node]}: <{tag}> has the arguments {listed}, but needs {needs}"
 
 
+def _evaluate(
+    graph: ExpressionGraph,
+    groups: tuple[tuple[int, ...], ...],
+    wanted: tuple[int, ...],
+    arrays: list[Array],
+) -> Array:
+    """Each array has a row for each node of its group."""
+    ndim = max((array.ndim for array in arrays), default=1)
+    values = _Values(graph.numbers, ndim)
+    for group, array in zip(groups, arrays, strict=True):
+        padding = (1,) * (ndim - array.ndim)
+        values.put(np.array(group), array.reshape(len(group), *padding, *array.shape[1:]))
+    with np.errstate(all="ignore"):
+        for name, nodes, arguments in graph._steps:
+            is_open, traced = values.block[nodes] == 0, values.traced[arguments].any(axis=0)
+            if name == _COPY:
+                values.copy(nodes[is_open], arguments[0, is_open])
+                continue
+            function = operation(name, len(arguments)).function
+            for chosen in (is_open & ~traced, is_open & traced):
+                if chosen.any():
+                    values.put(nodes[chosen], function(*map(values.take, arguments[:, chosen])))
+    return values.take(np.array(wanted, int))
+
+
+_compiled = jax.jit(_evaluate, static_argnums=(0, 1, 2))
+
+
+@jax.jit(static_argnums=(0, 1, 2))
+def _gradient(
+    graph: ExpressionGraph,
+    nodes: tuple[int, ...],
+    wanted: tuple[int, ...],
+    point: Array,
+    weights: Array,
+) -> Array:
+    return jax.grad(lambda x: (_evaluate(graph, (nodes,), wanted, [x]) * weights).sum())(point)
+
+
 class _Values:
     """The value of node i is row `row[i]` of the array `block[i]`. Array 0 holds the constants."""
 
-    def __init__(self, numbers: list[float], rank: int) -> None:
-        self.rank = rank
-        self._arrays = [cast(Array, np.reshape(numbers, (len(numbers), *(1,) * rank)))]
+    def __init__(self, numbers: list[float], ndim: int) -> None:
+        self._arrays = [cast(Array, np.reshape(numbers, (len(numbers), *(1,) * (ndim - 1))))]
         self.block, self.row = np.zeros(len(numbers), int), np.arange(len(numbers))
         self.traced = np.zeros(len(numbers), bool)
 

@@ -31,14 +31,15 @@ Changes = Mapping[str, Numbers] | None
 class Definitions:
     """What a file says of a tree's numbers.
 
-    `events` has the node of each basic event, folded or not. `deviates`, `units` and `fixed` are by
-    the name of a node; `fixed` has the values that folded events rest on.
+    `events` has the node of each basic event, folded or not. The rest are by the name of a node:
+    `values` has those of the parameters, and `fixed` those that folded events rest on.
     """
 
     graph: ExpressionGraph
     events: dict[str, int]
     deviates: dict[str, int]
     units: dict[str, str]
+    values: dict[str, float]
     fixed: dict[str, float]
 
 
@@ -97,7 +98,8 @@ class ParametricTree(Tabulated, Pytree):
             for name, node in graph.names.items()
             if not (is_derived[node] or name in fixed or math.isnan(values[node]))
         )
-        return cls(parameters, structure, Definitions(graph, events, deviates, units, fixed))
+        definitions = Definitions(graph, events, deviates, units, dict(parameters), fixed)
+        return cls(parameters, structure, definitions)
 
     @property
     def parameters(self) -> dict[str, Array | float]:
@@ -167,6 +169,31 @@ class ParametricTree(Tabulated, Pytree):
         """The importance measures of every basic event. See `unreliability`."""
         return self.structure.importance(self._array(parameters))
 
+    def derivatives(self, parameters: Changes = None) -> dict[str, Array | float]:
+        """∂Q/∂x of the top event's probability Q, for every parameter x at once.
+
+        `jax.grad` gives the same, but takes seconds for each thousand separate numbers.
+
+        Args:
+            parameters: As for `unreliability`, with one number for each.
+
+        Returns:
+            A slope for each of the model's `parameters`, and for any other name that is given.
+        """
+        birnbaum, graph = self.importance(parameters).birnbaum.array, self._definitions.graph
+        if birnbaum.ndim > 1:
+            raise ValueError(
+                "derivatives takes one number for each parameter. For many, use jax.vmap."
+            )
+        given = {graph.names[name]: x for name, x in self._definitions.values.items()}
+        given |= self._given(parameters)
+        if not given:
+            return {}
+        events = [self._definitions.events[name] for name in self._components]
+        names = {node: name for name, node in graph.names.items()}
+        slopes = _listed(graph.gradient(given, events, birnbaum))
+        return {names[node]: slope for node, slope in zip(given, slopes, strict=True)}
+
     @property
     def _components(self) -> tuple[str, ...]:
         return cast("tuple[str, ...]", self.structure.components)
@@ -179,7 +206,7 @@ class ParametricTree(Tabulated, Pytree):
         )
 
     def _given(self, parameters: Changes) -> dict[int, Array | float]:
-        """The values by node."""
+        """The values that differ from the file's, by node."""
         changes = {} if parameters is None else as_dict(parameters, "parameters")
         if not isinstance(changes, Mapping):
             raise TypeError('Give the parameters as a dict by name, as in {"mission_time": 24}.')
@@ -192,7 +219,10 @@ class ParametricTree(Tabulated, Pytree):
                 require_unchanged(name, value, fixed[name])
                 continue
             require_known(name, nodes, "parameter", "The dict of parameters")
-            given[nodes[name]] = value if type(value) is float else as_real(value, f"{name!r}")
+            if type(value) is not float:
+                given[nodes[name]] = as_real(value, repr(name))
+            elif value != self._definitions.values.get(name):
+                given[nodes[name]] = value
         shapes = {np.shape(x): node for node, x in given.items() if type(x) is not float}
         try:
             np.broadcast_shapes(*shapes)

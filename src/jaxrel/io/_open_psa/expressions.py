@@ -60,7 +60,7 @@ class Expressions:
         )
 
         self._stated = self._stated_units()
-        bases = {unit.base for x in self.used if (unit := stated(x)) and unit.power}
+        bases = self._bases()
         self._units = Units(self.graph, "years" in bases and len(bases) > 1)
         self._parameter_names = {
             definitions.names[x] for x in self.used if x.tag == "define-parameter"
@@ -105,6 +105,14 @@ class Expressions:
                         f"{str(known)!r} elsewhere ({source.place})."
                     )
         return {key: unit for key, (unit, _) in first.items()}
+
+    def _bases(self) -> set[str]:
+        """The units of time that are computed with. A frequency that stands alone has no say."""
+        operands: set[Element] = set()
+        for element, inputs in reversed(self.used.items()):
+            if element in operands or element.tag not in (*_DEFINITIONS, "parameter"):
+                operands.update(inputs)
+        return {unit.base for x in operands if (unit := stated(x)) and unit.power}
 
     def _mission(self, value: float | None, bases: set[str]) -> Quantity | None:
         element = next((x for x in self.used if x.tag == "system-mission-time"), None)
@@ -182,7 +190,8 @@ class Expressions:
     def _operation(self, element: Element, inputs: list[Quantity]) -> Quantity:
         tag, units, owner = element.tag, self._units, self._owners[element]
         if roles := _LAWS.get((tag, len(inputs)), "").split():
-            if tag == "exponential" and inputs[0].unit and inputs[0].unit[1:] == (1, None):
+            powers = [x.unit.power if x.unit and x.unit.factor is None else 0 for x in inputs]
+            if tag == "exponential" and powers[0] > powers[1]:
                 inputs = inputs[::-1]  # the time comes first, which gives the same product
             inputs = [
                 x

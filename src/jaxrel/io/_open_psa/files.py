@@ -166,7 +166,7 @@ class _Loader:
             if (key := (path, element.scope, steps)) in self._placed:
                 return []
             self._placed.add(key)
-        before = self._bytes
+        before, includes = self._bytes, len(self._includes)
         with path.open("rb") as file:
             root = self._parse(file, path.name, (*include.chain, path), element.scope)
         self._repeated_bytes += (self._bytes - before) * (path in self._read)
@@ -177,6 +177,8 @@ class _Loader:
             )
         if not steps:
             return root.children[:] if root.tag == "opsa-mef" else [root]
+        if len(self._includes) > includes:
+            raise element.error(f"<include> cannot take a part of {path.name}, which has includes.")
         found = [root] if steps[0] in (root.tag, "*") else []
         for step in steps[1:]:
             found = [x for y in found for x in y.children if step in (x.tag, "*")]

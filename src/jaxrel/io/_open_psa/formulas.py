@@ -62,9 +62,9 @@ class Formulas:
     def structure(self, gate: Element) -> Structure:
         """The gate, under every substitution whose hypothesis shares an event with it."""
         parts, waiting = [self._translate(gate)], self._definitions.substitutions
-        while bearing := [x for x in waiting if self._bears(x)]:
+        while bearing := dict.fromkeys(filter(self._bears, waiting)):
             parts += map(self._constraint, bearing)
-            waiting = [x for x in waiting if x not in set(bearing)]
+            waiting = [x for x in waiting if x not in bearing]
         if len(parts) == 1 and isinstance(parts[0], Structure):
             return parts[0]
         return and_gate(*parts)
