@@ -14,7 +14,7 @@ from tests.blocks.oracles import close
 def attempt(name, progress, log):
     for step in progress:
         log.append(name)
-        yield synthesis._Progress(*step)
+        yield step
     return name
 
 
@@ -23,7 +23,7 @@ def test_an_order_that_stalls_waits_for_the_others(is_last):
     log = []
     attempts = {
         0: attempt("stalls", itertools.repeat((10, 1.0), 100), log),
-        1: attempt("works", ((1000 * i,) for i in range(500)), log),
+        1: attempt("works", ((1000 * i, 0) for i in range(500)), log),
     }
     assert synthesis._race(attempts, 1e9, is_last) == {1: "works"} and log.count("stalls") == 1
 

@@ -31,7 +31,7 @@ class Formula:
 
 
 def node_of(literal: int) -> int:
-    return max(literal, ~literal)
+    return ~literal if literal < 0 else literal
 
 
 class Logic:

@@ -13,7 +13,6 @@ import operator
 import time
 from collections import Counter
 from collections.abc import Callable, Collection, Generator, Iterable, Iterator
-from typing import NamedTuple
 
 from oxidd.bdd import BDDFunction, BDDManager
 from oxidd.util import DDMemoryError
@@ -42,13 +41,8 @@ _NODES_PER_STALLED_SECOND = 4_000_000
 _ADVICE = "Components shared between distant parts make it grow: analyse subsystems apart."
 
 
-class _Progress(NamedTuple):
-    """The nodes made so far, and the seconds that were just lost in a stall, if any."""
-
-    nodes: int
-    stalled: float = 0.0
-
-
+_Progress = tuple[int, float]
+"""The nodes made so far, and the seconds that were just lost in a stall, if any."""
 _Attempt = Generator[_Progress, None, BDDFunction]
 _Operands = tuple[BDDFunction, ...]
 
@@ -102,17 +96,15 @@ def _race(attempts: dict[int, _Attempt], budget: float, is_last: bool) -> dict[i
     When they hold more than `budget` nodes together, the one that has got least far drops out.
     So does one that stalls, unless this race `is_last`.
     """
-    work, steps, penalty = (dict.fromkeys(attempts, 0) for _ in range(3))
+    work, steps, penalty, turn = (dict.fromkeys(attempts, 0) for _ in range(4))
     finished = {}
     limit = math.inf
-    while work:
-        runner = min(work, key=lambda other: work[other] + penalty[other])
-        if work[runner] + penalty[runner] > limit:
-            break
+    while work and turn[runner := min(work, key=turn.__getitem__)] <= limit:
         try:
             work[runner], stalled = next(attempts[runner])
             steps[runner] += not stalled
             penalty[runner] += int(stalled * _NODES_PER_STALLED_SECOND)
+            turn[runner] = work[runner] + penalty[runner]
             if is_last or not stalled:
                 if sum(work.values()) <= budget:
                     continue
@@ -143,7 +135,7 @@ def _attempt(
             functions[literal] = ~functions[~literal]
         return functions[literal]
 
-    false, true = manager.false(), manager.true()
+    false, true, nodes = manager.false(), manager.true(), 0
     for node, formula in formulas.items():
         if node in networks:
             bdd, literals = networks[node]
@@ -151,7 +143,7 @@ def _attempt(
             for rank, high, low in bdd.rows():
                 made.append(function(literals[rank]).ite(made[high], made[low]))
                 if len(made) % 1024 == 0:
-                    yield _Progress(manager.approx_num_inner_nodes())
+                    yield manager.approx_num_inner_nodes(), 0
             functions[node] = made[bdd.root]
             continue
         literals, count = formula.literals, len(formula.literals)
@@ -164,7 +156,6 @@ def _attempt(
         parts = sorted(map(function, literals), key=lambda part: -(part.node_level() or 0))
         parity, at_least = false, [true] + [false] * k
         for seen, part in enumerate(parts, 1):
-            nodes = manager.approx_num_inner_nodes()
             size = part.node_count() if seen > 1 and nodes * nodes > _MANY_PAIRS else 0
             is_large = size * nodes > _MANY_PAIRS and size > _FEW_NODES
             if formula.kind == "odd":
@@ -183,7 +174,8 @@ def _attempt(
                 if is_large:
                     yield from _prepare(operation, operands, size)
                 at_least[j] = operation(*operands)
-            yield _Progress(manager.approx_num_inner_nodes())
+            nodes = manager.approx_num_inner_nodes()
+            yield nodes, 0
         functions[~node if dual else node] = parity if formula.kind == "odd" else at_least[k]
     return function(node)
 
@@ -206,7 +198,7 @@ def _prepare(
         seconds = min(time.monotonic() - wall, time.process_time() - cpu)
         made = max(manager.approx_num_inner_nodes() - nodes, 0)
         if seconds > _STALL_SECONDS + made * _SECONDS_PER_NODE:
-            yield _Progress(nodes + made, seconds)
+            yield nodes + made, seconds
 
 
 def _descent(operands: _Operands) -> list[_Operands]:

@@ -185,8 +185,8 @@ class ParametricTree(Tabulated, Pytree):
             raise ValueError(
                 "derivatives takes one number for each parameter. For many, use jax.vmap."
             )
-        given = {graph.names[name]: x for name, x in self._definitions.values.items()}
-        given |= self._given(parameters)
+        own = {graph.names[name]: x for name, x in self._definitions.values.items()}
+        given = {**own, **self._given(parameters)}
         if not given:
             return {}
         events = [self._definitions.events[name] for name in self._components]

@@ -94,8 +94,10 @@ class Expressions:
         """The one unit of each parameter, and under None that of the mission time."""
         first: dict[Element | None, tuple[Unit, Element]] = {}
         for element, inputs in self.used.items():
+            if (unit := stated(element)) is None:
+                continue
             keys = {"define-parameter": element, "system-mission-time": None}
-            if (unit := stated(element)) and element.tag in (*keys, "parameter"):
+            if element.tag in (*keys, "parameter"):
                 key = inputs[0] if element.tag == "parameter" else keys[element.tag]
                 known, source = first.setdefault(key, (unit, element))
                 if unit != known:

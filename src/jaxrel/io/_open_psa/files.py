@@ -85,19 +85,23 @@ def bottom_up(
     """The inputs of all that the roots need, each after its own. It does not recurse."""
     done: dict[Element, list[Element]] = {}
     path: dict[Element, list[Element]] = {}
-    pending = [(root, False) for root in reversed(roots)]
-    while pending:
-        element, is_ready = pending.pop()
-        if is_ready:
-            done[element] = path.pop(element)
-        elif element in path:
-            loop = [*list(path)[list(path).index(element) :], element]
-            names = [x["name"] for x in loop if x.tag == f"define-{kind}"]
-            shown = names if len(names) <= 12 else [*names[:6], "...", *names[-5:]]
-            raise element.error(f"the {kind}s form a cycle: {' -> '.join(shown)}.")
-        elif element not in done:
-            path[element] = inputs = inputs_of(element)
-            pending += [(element, True), *((x, False) for x in reversed(inputs))]
+    stack = [iter(roots)]
+    while stack:
+        for element in stack[-1]:
+            if element in path:
+                loop = [*list(path)[list(path).index(element) :], element]
+                names = [x["name"] for x in loop if x.tag == f"define-{kind}"]
+                shown = names if len(names) <= 12 else [*names[:6], "...", *names[-5:]]
+                raise element.error(f"the {kind}s form a cycle: {' -> '.join(shown)}.")
+            if element not in done:
+                path[element] = inputs_of(element)
+                stack.append(iter(path[element]))
+                break
+        else:
+            stack.pop()
+            if stack:
+                element, inputs = path.popitem()
+                done[element] = inputs
     return done
 
 
