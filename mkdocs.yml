@@ -45,6 +45,7 @@ nav:
   - Structures:
       - blocks.md
       - fault-trees.md
+      - open-psa.md
   - Studies:
       - sensitivity.md
       - sweeps.md

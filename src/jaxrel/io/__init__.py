@@ -7,16 +7,23 @@ from typing import TYPE_CHECKING
 
 from jaxrel._imports import on_first_use
 
-__all__ = ["read_execution_log", "read_failures", "read_open_psa", "read_prism"]
+__all__ = [
+    "read_execution_log",
+    "read_failures",
+    "read_open_psa",
+    "read_open_psa_model",
+    "read_prism",
+]
 
 if TYPE_CHECKING:
     from jaxrel.io._execution_log import read_execution_log
     from jaxrel.io._failures import read_failures
-    from jaxrel.io._open_psa import read_open_psa
+    from jaxrel.io._open_psa import read_open_psa, read_open_psa_model
     from jaxrel.io._prism import read_prism
 else:
     # `read_prism` is in `_prism`, and so on.
-    __getattr__ = on_first_use(__name__, {name: name.removeprefix("read") for name in __all__})
+    _homes = {name: name.removeprefix("read") for name in __all__}
+    __getattr__ = on_first_use(__name__, _homes | {"read_open_psa_model": "_open_psa"})
 
 
 def __dir__() -> list[str]:
