@@ -48,6 +48,7 @@ nav:
   - Structures:
       - blocks.md
       - fault-trees.md
+      - open-psa.md
   - Studies:
       - sensitivity.md
       - sweeps.md
