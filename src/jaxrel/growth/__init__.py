@@ -13,8 +13,10 @@ from jaxrel.growth._finite import (
     InflectionSShaped,
     YamadaOhbaOsaki,
 )
+from jaxrel.growth._fleet import Fleet
 from jaxrel.growth._hyperexponential import Hyperexponential
 from jaxrel.growth._infinite import Duane, HomogeneousPoisson, MusaOkumoto
+from jaxrel.growth._mean_cumulative import MeanCumulativeFunction, mean_cumulative_function
 from jaxrel.growth._moranda import GeometricMoranda, IntegerJelinskiMoranda, JelinskiMoranda
 from jaxrel.growth._nhpp import NHPP
 from jaxrel.growth._trend import TrendTest, laplace_test, mil_hdbk_189_test
@@ -30,6 +32,7 @@ __all__ = [
     "FailureData",
     "FailureTime",
     "FiniteFaults",
+    "Fleet",
     "Forecast",
     "GeometricMoranda",
     "GoelOkumoto",
@@ -39,6 +42,7 @@ __all__ = [
     "InflectionSShaped",
     "IntegerJelinskiMoranda",
     "JelinskiMoranda",
+    "MeanCumulativeFunction",
     "MusaOkumoto",
     "TrendTest",
     "UniformPlot",
@@ -48,5 +52,6 @@ __all__ = [
     "compare",
     "example_data",
     "laplace_test",
+    "mean_cumulative_function",
     "mil_hdbk_189_test",
 ]

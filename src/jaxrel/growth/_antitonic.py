@@ -11,7 +11,7 @@ from jaxrel._checks import checked, is_rate, is_traced, require_shape
 from jaxrel._numerics import arrays_for
 from jaxrel._types import Numbers
 from jaxrel.fitting import Estimate, Status, brief
-from jaxrel.growth._data import FailureData
+from jaxrel.growth._fleet import Fleet, Histories
 from jaxrel.growth._nhpp import NHPP, minus_log_factorials
 from jaxrel.lifetimes import as_durations, as_vector
 
@@ -122,22 +122,30 @@ class Antitonic(NHPP):
         return cls._unchecked(_times=np.ones(1), _rates=np.ones(1))
 
     @classmethod
+    def _check_data(cls, data: object) -> None:
+        super()._check_data(data)
+        if isinstance(data, Fleet):
+            data._require_times("Antitonic, for a fleet,")
+
+    @classmethod
     def _check_free(cls, names: list[str]) -> None:
         raise ValueError("Antitonic has no parameters to start or fix: use fit(Antitonic, data).")
 
     @classmethod
-    def _estimate(cls, data: FailureData) -> Estimate:
+    def _estimate(cls, data: Histories) -> Estimate:
         counts, index = data._counts, jnp.arange(len(data._counts))
         # The failure-free time at the end, and the padding, join the last row that has data.
-        last = jnp.max(jnp.where((counts != 0) | (data._lengths != 0), index, 0))
+        lengths = data._widths if isinstance(data, Fleet) else data._lengths
+        last = jnp.max(jnp.where((counts != 0) | (lengths != 0), index, 0))
         ends = jnp.where(index >= last, data.end, data._times)
         seen = jnp.cumsum(counts)
-        corners, steps = _concave_majorant(lax.stop_gradient(ends), lax.stop_gradient(seen), last)
+        spent = data._time_on_test(ends) if isinstance(data, Fleet) else ends
+        corners, steps = _concave_majorant(lax.stop_gradient(spent), lax.stop_gradient(seen), last)
         is_corner = jnp.zeros(len(index) + 1, bool).at[corners].set(True)
         after = lax.cummin(jnp.where(is_corner[1:], index, last), reverse=True)
         after = jnp.minimum(after, last)
         before = lax.cummax(jnp.where(is_corner[:-1] & (index <= last), index, 0))
-        time, count = (x[after] - jnp.append(0.0, x)[before] for x in (ends, seen))
+        time, count = (x[after] - jnp.append(0.0, x)[before] for x in (spent, seen))
         rates = count / time
         value = jnp.sum(xlogy(counts, jnp.where(counts == 0, 1, rates))) - seen[-1]
         value += minus_log_factorials(data) + 0 * data.end

@@ -12,8 +12,9 @@ from jaxrel._progress import progress_bar
 from jaxrel.fitting import Fit, Status, compile_side_by_side, fit
 from jaxrel.growth._antitonic import Antitonic
 from jaxrel.growth._assessment import Fittable, assess
-from jaxrel.growth._data import FailureData, require_failure_data
+from jaxrel.growth._data import require_failure_data
 from jaxrel.growth._finite import FAMILIES, GoelOkumoto, InflectionSShaped, YamadaOhbaOsaki
+from jaxrel.growth._fleet import Fleet, Histories, require_histories
 from jaxrel.growth._hyperexponential import Hyperexponential
 from jaxrel.growth._infinite import Duane, HomogeneousPoisson, MusaOkumoto
 from jaxrel.growth._moranda import GeometricMoranda, JelinskiMoranda
@@ -77,7 +78,7 @@ class Comparison(Tabulated):
 
 
 def compare(
-    data: FailureData,
+    data: Histories,
     models: Iterable[Fittable] | Mapping[str, Fittable] | Fittable | None = None,
     *,
     by: Literal["aic", "bic", "prequential", "ks"] = "aic",
@@ -87,12 +88,12 @@ def compare(
     """Fit several models to one data set, and rank them.
 
     Args:
-        data: Failure times or counts.
+        data: Failure times or counts, of one system or a fleet.
         models: Classes of models, or a dict of them by name. By default, every parametric model
             that suits the data, and for "prequential" and "ks" also `Antitonic`.
         by: An information criterion, or a score of the one-step-ahead predictions of `assess`:
             their log-likelihood, or the Kolmogorov-Smirnov distance of their u-plot. Those two
-            need failure times, and a fit for each failure.
+            need the failure times of one system, and a fit for each failure.
         first: The first failure to predict, numbered from 1.
         progress: Whether to show a bar. By default it appears after two seconds, in a notebook or
             a terminal.
@@ -107,13 +108,14 @@ def compare(
         >>> list(compare(data, [Antitonic, HomogeneousPoisson]).fits)
         ['HomogeneousPoisson', 'Antitonic']
     """
-    require_failure_data(data)
+    require_histories(data)
     require_known(by, ("aic", "bic", "prequential", "ks"), "criterion", "by")
     predictive = by in ("prequential", "ks")
     if predictive:
-        data._require_times(f'Ranking by "{by}"')
+        require_failure_data(data)._require_times(f'Ranking by "{by}"')
     if models is None:
-        models = _FOR_ANY + _FOR_TIMES * (not data.grouped) + (Antitonic,) * predictive
+        one_history = not (data.grouped or isinstance(data, Fleet))
+        models = _FOR_ANY + _FOR_TIMES * one_history + (Antitonic,) * predictive
     named, fits, rows = _named(models), {}, []
     with progress_bar(2 * len(named), "steps", progress) as bar:
         compile_side_by_side(named.values(), data, bar.update)
@@ -122,7 +124,7 @@ def compare(
             row: Row = {"model": name, "status": one.status, "parameters": int(one.n_parameters)}
             row |= {key: float(getattr(one, key)) for key in ("log_likelihood", "aic", "bic")}
             if predictive:
-                found = assess(model, data, first=first, progress=False)
+                found = assess(model, require_failure_data(data), first=first, progress=False)
                 row |= {"prequential": found.log_likelihood, "ks": found.u_plot.ks}
             rows.append(row)
             bar.update()

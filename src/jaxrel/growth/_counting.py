@@ -18,9 +18,10 @@ from jaxrel._checks import checked, is_rate, is_traced, nan_unless, require, req
 from jaxrel._numerics import capacity_for
 from jaxrel._pytree import static
 from jaxrel._tracing import jit
-from jaxrel._types import Numbers
+from jaxrel._types import Numbers, PyTree
 from jaxrel.fitting import Model
 from jaxrel.growth._data import FailureData, poisson_bound, require_failure_data
+from jaxrel.growth._fleet import Histories
 from jaxrel.growth._trend import laplace_statistic
 from jaxrel.lifetimes import Lifetime, as_durations, as_positive, as_times
 
@@ -205,8 +206,10 @@ class GrowthModel(Counting, Model):
         require_shape(failures, (), "failures", "one count")
         return Forecast(self._process._after(time, failures))
 
-    def log_likelihood(self, data: FailureData) -> Array:
+    def log_likelihood(self, data: Histories) -> Array:
         """Σ log λ(tᵢ) − ∫λ for times; for counts, Poisson terms with their factorials.
+
+        An `NHPP` also takes a `Fleet`, and sums over its systems.
 
         Returns:
             One number, which `jaxrel.fit` maximises.
@@ -268,9 +271,9 @@ class GrowthModel(Counting, Model):
             raise ValueError(problem)
         return data
 
-    def resample(self, key: Array, data: FailureData) -> FailureData:
+    def resample(self, key: Array, data: Histories) -> Histories:
         """One replicate for the parametric bootstrap: a simulated test as long as `data`."""
-        capacity = len(data._times)
+        capacity = len(require_failure_data(data)._times)
         return _simulate(self, key, data.end, capacity - 1, capacity)
 
     def __getattr__(self, name: str) -> NoReturn:
@@ -333,7 +336,7 @@ class GrowthModel(Counting, Model):
         """log P(N(∞) < n)."""
         raise NotImplementedError(_NO_LAW)
 
-    def _log_likelihood(self, data: FailureData) -> Array:
+    def _log_likelihood(self, data: PyTree) -> Array:
         raise NotImplementedError(_NO_LAW)
 
     def _testing_needed(self, target: Array, mission: Array) -> Array:
@@ -357,10 +360,10 @@ class GrowthModel(Counting, Model):
         require_failure_data(data)
 
     @classmethod
-    def _advice(cls, data: FailureData) -> str:
+    def _advice(cls, data: Histories) -> str:
         if not data.n_failures:
             return "There are no failures: see HomogeneousPoisson.exact for what that shows."
-        if not data.grouped and data.times[0] == 0:
+        if not data.grouped and data._times[0] == 0:
             return "The first failure is at time 0, where some models have no finite intensity."
         if laplace_statistic(data) >= 0:
             return "The data show no reliability growth: try HomogeneousPoisson or Duane."
@@ -532,7 +535,7 @@ def _testing_for_mission(model: GrowthModel, reliability: Array, mission: Array)
 
 
 @jit()
-def _log_likelihood(model: GrowthModel, data: FailureData) -> Array:
+def _log_likelihood(model: GrowthModel, data: Histories) -> Array:
     return model._log_likelihood(data)
 
 

@@ -261,10 +261,16 @@ class FailureData(Pytree):
 
 
 def require_failure_data(data: object) -> FailureData:
+    if hasattr(data, "n_systems"):
+        raise TypeError(
+            "This takes the FailureData of one system, such as fleet[name]. A whole Fleet suits "
+            "the fit of a Poisson process (an NHPP), compare and the trend tests."
+        )
     if not isinstance(data, FailureData):
         raise TypeError(
             f"Growth models take FailureData, not a {type(data).__name__}. Build it with "
-            "FailureData.from_gaps, .from_times or .from_counts, or with io.read_failures."
+            "FailureData.from_gaps, .from_times or .from_counts, or with io.read_failures. "
+            "Several systems make a growth.Fleet."
         )
     return data
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from jaxrel._types import Numbers
 from jaxrel.fitting import Interval, as_level
-from jaxrel.growth._data import FailureData, as_counts, require_failure_data
+from jaxrel.growth._data import as_counts
+from jaxrel.growth._fleet import Histories, as_fleet
 from jaxrel.lifetimes import as_positive, as_times
 
 
@@ -47,6 +48,7 @@ class ExactInference:
     """What n failures in a time T show about a constant rate. It computes in NumPy, untraced.
 
     A test that ends at a failure is taken to have been stopped by it, and any other by the clock.
+    For a fleet T is the total time, and failures stopped it if each system ends at one.
 
     Args:
         data: Failure times or counts. `HomogeneousPoisson.exact(data)` is the same call.
@@ -59,10 +61,10 @@ class ExactInference:
         (0.003, 250.0)
     """
 
-    def __init__(self, data: FailureData) -> None:
-        require_failure_data(data)
-        self._n, self._time = int(data.counts.sum()), float(data.end)
-        stopped_by_failure = not data.grouped and self._n > 0 and data._quiet_time() == 0
+    def __init__(self, data: Histories) -> None:
+        fleet = as_fleet(data)
+        self._n, self._time = int(fleet.n_failures), float(fleet.total_time)
+        stopped_by_failure = len(fleet._stopping_rows()) == fleet.n_systems
         # The failures that fell strictly inside the test.
         self._inside = self._n - int(stopped_by_failure)
 

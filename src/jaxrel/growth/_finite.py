@@ -12,7 +12,7 @@ from jaxrel import lifetimes
 from jaxrel._numerics import log, log1p, one_minus_exp, polynomial, reciprocal
 from jaxrel._types import AnyArray
 from jaxrel.fitting import Parameterization, Positive
-from jaxrel.growth._data import FailureData
+from jaxrel.growth._fleet import Fleet, Histories
 from jaxrel.growth._nhpp import Proportional
 from jaxrel.lifetimes import Exponential, Family, Gamma, Lifetime, TruncatedLogistic
 
@@ -128,7 +128,7 @@ class FiniteFaults(_Finite):
         return cls._unchecked(faults=factor, detection=cls._family._at(u, unit))
 
     @classmethod
-    def _parameterization(cls, data: FailureData) -> Parameterization | None:
+    def _parameterization(cls, data: Histories) -> Parameterization | None:
         return super()._parameterization(data) if getattr(cls, "_starts", None) else None
 
 
@@ -174,7 +174,9 @@ class GoelOkumoto(_Finite):
         return cls._unchecked(a=factor, b=jnp.exp(u[0]) / unit)
 
     @classmethod
-    def _starts_for(cls, data: FailureData) -> AnyArray:
+    def _starts_for(cls, data: Histories) -> AnyArray:
+        if isinstance(data, Fleet):
+            return jnp.array([[0.0], [3.0]])
         # For times, b/2 is the inverse Langevin function of x; this is Cohen's approximation.
         middles = data._times - data._lengths / 2 if data.grouped else data._times
         mean = jnp.sum(data._counts * middles) / jnp.maximum(data._counts.sum(), 1)
@@ -182,7 +184,7 @@ class GoelOkumoto(_Finite):
         return log(2 * x * (3 - x**2) / (1 - x**2)).reshape(1, 1)
 
     @classmethod
-    def _summarised(cls, data: FailureData) -> Callable[..., Array]:
+    def _summarised(cls, data: Histories) -> Callable[..., Array]:
         n, total = data._counts.sum(), jnp.sum(data._counts * data._times)
         return lambda model: n * log(model.a * model.b) - model.b * total
 

@@ -9,7 +9,7 @@ from jaxrel._checks import as_real, checked, is_probability, is_traced, nan_unle
 from jaxrel._numerics import arrays_for, log, log1p, one_minus_exp, reciprocal
 from jaxrel.fitting import NonNegative, Parameterization
 from jaxrel.growth._counting import GrowthModel
-from jaxrel.growth._data import FailureData
+from jaxrel.growth._fleet import Fleet, Histories, total_time
 from jaxrel.growth._nhpp import NHPP
 from jaxrel.lifetimes import nan_if_invalid
 
@@ -117,12 +117,12 @@ class Hyperexponential(NHPP):
         return 1 / jnp.where(self.rate_sup > 0, self.rate_sup, 1)
 
     @classmethod
-    def _parameterization(cls, data: FailureData) -> Parameterization:
+    def _parameterization(cls, data: Histories) -> Parameterization:
         n = jnp.maximum(data._counts.sum(), 1)
 
         def at(u: Array) -> NHPP:
             excess, gap, final = jnp.exp(u)
-            rate = n / data.end
+            rate = n / total_time(data)
             return cls._unchecked(
                 excess=excess, rate_sup=(final + gap) * rate, rate_inf=final * rate
             )
@@ -131,11 +131,14 @@ class Hyperexponential(NHPP):
         seen = jnp.cumsum(data._counts)
         rows = jnp.minimum(jnp.searchsorted(seen, _SHARES * n), len(seen) - 1)
         share = jnp.clip(seen[rows] / n, 1e-3, 0.99)
-        time = jnp.clip(jnp.asarray(data._times)[rows] / data.end, 1e-9, 0.99)
+        ages = jnp.asarray(data._times)[rows]
+        spent = data._time_on_test(ages) if isinstance(data, Fleet) else ages
+        time = jnp.clip(spent / total_time(data), 1e-9, 0.99)
         final = (1 - share) / (1 - time)
-        excess = jnp.maximum(n * (share - final * time), 0.5)
+        systems = data.n_systems if isinstance(data, Fleet) else 1
+        excess = jnp.maximum(n * (share - final * time), 0.5) / systems
         return Parameterization(
-            jnp.log(jnp.stack([excess, excess / (n * time), final], axis=1)),
+            jnp.log(jnp.stack([excess, excess * systems / (n * time), final], axis=1)),
             at,
             lambda u: at(u)._log_likelihood(data),
             closed_below=True,

@@ -11,8 +11,8 @@ from jaxrel._numerics import log, log1p, onset, reciprocal
 from jaxrel._types import Numbers
 from jaxrel.fitting import NonNegative, Parameterization, Positive
 from jaxrel.growth._counting import GrowthModel
-from jaxrel.growth._data import FailureData
 from jaxrel.growth._exact import ExactInference, validation_time
+from jaxrel.growth._fleet import Histories, total_time
 from jaxrel.growth._nhpp import NHPP, Proportional
 from jaxrel.lifetimes import nan_if_invalid, power_limit, power_slope
 
@@ -36,7 +36,7 @@ class HomogeneousPoisson(NHPP):
     _scalar_parameters = True
 
     @staticmethod
-    def exact(data: FailureData) -> ExactInference:
+    def exact(data: Histories) -> ExactInference:
         """Unbiased estimates, exact intervals and the validation test for a constant rate.
 
         Examples:
@@ -94,9 +94,9 @@ class HomogeneousPoisson(NHPP):
         return n / jnp.abs(self.rate)
 
     @classmethod
-    def _parameterization(cls, data: FailureData) -> Parameterization:
+    def _parameterization(cls, data: Histories) -> Parameterization:
         def at(u: Array) -> NHPP:
-            return cls._unchecked(rate=jnp.exp(u[0]) / data.end)
+            return cls._unchecked(rate=jnp.exp(u[0]) / total_time(data))
 
         start = log(jnp.maximum(data._counts.sum(), 1)).reshape(1, 1)
         return Parameterization(start, at, lambda u: at(u)._log_likelihood(data), closed_below=True)
@@ -160,7 +160,7 @@ class Duane(Proportional):
         return cls._unchecked(alpha=factor * unit**-beta, beta=beta)
 
     @classmethod
-    def _summarised(cls, data: FailureData) -> Callable[..., Array]:
+    def _summarised(cls, data: Histories) -> Callable[..., Array]:
         n, logs = data._counts.sum(), jnp.sum(data._counts * log(data._times))
         return lambda model: n * log(model.alpha * model.beta) + (model.beta - 1) * logs
 

@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import gammaln, xlogy
+from jax.scipy.special import gammaln, logsumexp, xlogy
 from jax.typing import ArrayLike
 
+from jaxrel._checks import nan_unless
 from jaxrel._numerics import average, invert, log, log_gamma_kernel, log_gamma_tails, onset, slope
 from jaxrel._types import AnyArray
 from jaxrel.fitting import Parameterization, brief
 from jaxrel.growth._counting import ROUNDING, GrowthModel
-from jaxrel.growth._data import FailureData
+from jaxrel.growth._fleet import Fleet, Histories, require_histories
 from jaxrel.lifetimes import adopt
 
 _DECADES = np.linspace(-1, 1, 2049)
@@ -51,13 +52,38 @@ class NHPP(GrowthModel):
     def _mean_value(self, t: Array) -> Array:
         raise NotImplementedError(f"{type(self).__name__} must define expected_failures(t).")
 
-    def resample(self, key: Array, data: FailureData) -> FailureData:
+    def resample(self, key: Array, data: Histories) -> Histories:
         """One replicate for the parametric bootstrap: times or counts, in the form of `data`."""
         if not data.grouped:
+            if isinstance(data, Fleet):
+                return self._resampled_fleet(key, data)
             return super().resample(key, data)
-        lower, upper = _ends(data, data._lengths > 0)
-        means = jnp.where(data._lengths > 0, jnp.exp(self._log_increment(lower, upper)), 0)
+        used = (data._widths if isinstance(data, Fleet) else data._lengths) > 0
+        lower, upper = _ends(data, used)
+        means = jnp.where(used, jnp.exp(self._log_increment(lower, upper)), 0)
         return data._with(_counts=jax.random.poisson(key, means) + 0 * means)
+
+    def _resampled_fleet(self, key: Array, fleet: Fleet) -> Fleet:
+        """The systems' mean values laid end to end are the axis of one process of unit rate."""
+        means = fleet._weights * jnp.exp(self._log_increment(fleet._entries, fleet._ends))
+        totals = jnp.cumsum(means)
+        arrivals = jnp.cumsum(jax.random.exponential(key, fleet._times.shape))
+        seen = arrivals < totals[-1]
+        owners = jnp.where(seen, jnp.searchsorted(totals, arrivals), 0)
+        left = jnp.where(seen, totals[owners] - arrivals, means[0] / 2)
+        entries, ends = jnp.asarray(fleet._entries)[owners], jnp.asarray(fleet._ends)[owners]
+        times = jnp.clip(self._time_at(self._mean_value(ends) - left), entries, ends)
+        times = jnp.where(seen, times, fleet.end)
+        order = jnp.argsort(times)
+        return fleet._with(
+            _times=times[order],
+            _counts=nan_unless(1.0 * seen, ~seen[-1]),
+            _owners=1.0 * owners[order],
+        )
+
+    @classmethod
+    def _check_data(cls, data: object) -> None:
+        require_histories(data)
 
     # A subclass overrides any of the following for which it has a better formula.
 
@@ -108,14 +134,19 @@ class NHPP(GrowthModel):
         first += onset(start, jnp.where(short, 0, -initial))
         return jnp.where(short & (start > 0), near, first)
 
-    def _log_likelihood(self, data: FailureData) -> Array:
-        return (
-            self._log_terms(data)
-            - self._mean_value(jnp.asarray(data.end))
-            + minus_log_factorials(data)
-        )
+    def _log_likelihood(self, data: Histories) -> Array:
+        if isinstance(data, Fleet):
+            expected = jnp.exp(self._log_expected(data))
+        else:
+            expected = self._mean_value(jnp.asarray(data.end))
+        return self._log_terms(data) - expected + minus_log_factorials(data)
 
-    def _log_terms(self, data: FailureData, offset: ArrayLike = 0.0) -> Array:
+    def _log_expected(self, fleet: Fleet) -> Array:
+        """The log of the expected number of failures in all the time observed."""
+        logs = self._log_increment(jnp.asarray(fleet._entries), jnp.asarray(fleet._ends))
+        return logsumexp(jnp.where(fleet._weights > 0, logs, -jnp.inf))
+
+    def _log_terms(self, data: Histories, offset: ArrayLike = 0.0) -> Array:
         """The sum over failures of log λ, or of the log of the mean count, less `offset`."""
         seen = data._counts != 0
         if data.grouped:
@@ -167,7 +198,7 @@ class NHPP(GrowthModel):
 class Proportional(NHPP):
     """A Poisson process with a parameter that multiplies m(t), which a fit profiles out.
 
-    At the maximum m(end) is the number of failures, so only the shape of m is searched for.
+    At the maximum as many failures are expected as were seen, so only the shape of m is sought.
     """
 
     _scalar_parameters = True
@@ -181,17 +212,17 @@ class Proportional(NHPP):
         raise NotImplementedError
 
     @classmethod
-    def _starts_for(cls, data: FailureData) -> AnyArray:
+    def _starts_for(cls, data: Histories) -> AnyArray:
         """Starting points for data that end at time 1."""
         return np.array(cls._starts, float)
 
     @classmethod
-    def _summarised(cls, data: FailureData) -> Callable[..., Array] | None:
+    def _summarised(cls, data: Histories) -> Callable[..., Array] | None:
         """Σ log λ(tᵢ) as a function of the model, through sufficient statistics."""
         return None
 
     @classmethod
-    def _parameterization(cls, data: FailureData) -> Parameterization | None:
+    def _parameterization(cls, data: Histories) -> Parameterization | None:
         n, scaled = data._counts.sum(), data._in_units_of_end()
         constant = (
             xlogy(n, n)
@@ -203,6 +234,8 @@ class Proportional(NHPP):
         summarised = None if data.grouped else cls._summarised(scaled)
 
         def log_total(u: Array) -> Array:
+            if isinstance(scaled, Fleet):
+                return cls._at(u, 1.0, 1.0)._log_expected(scaled)
             return cls._at(u, 1.0, 1.0)._log_increment(0.0, jnp.ones(()))
 
         def log_likelihood(u: Array) -> Array:
@@ -258,14 +291,17 @@ class Resumed(NHPP):
         return jnp.where(self.time > 0, self.time, 1)
 
 
-def minus_log_factorials(data: FailureData) -> Array | float:
+def minus_log_factorials(data: Histories) -> Array | float:
     """−Σ log k! for counts k, and 0 for times."""
     return -jnp.sum(gammaln(data._counts + 1)) if data.grouped else 0.0
 
 
-def _ends(data: FailureData, wanted: Array) -> tuple[Array, Array]:
+def _ends(data: Histories, wanted: Array) -> tuple[Array, Array]:
     """The ends of each wanted interval, and those of the whole test in place of the others."""
-    lower = jnp.concatenate([jnp.zeros(1), data._times[:-1]])
+    if isinstance(data, Fleet):
+        lower = data._times - data._widths
+    else:
+        lower = jnp.concatenate([jnp.zeros(1), data._times[:-1]])
     return jnp.where(wanted, lower, 0), jnp.where(wanted, data._times, data.end)
 
 

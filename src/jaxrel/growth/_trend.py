@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from jaxrel._checks import require_known
-from jaxrel.growth._data import FailureData, require_failure_data
+from jaxrel.growth._fleet import Fleet, Histories, as_fleet
 
 Alternative = Literal["growth", "decay", "either"]
 
@@ -40,12 +40,13 @@ class TrendTest:
         )
 
 
-def laplace_test(data: FailureData, *, alternative: Alternative = "growth") -> TrendTest:
+def laplace_test(data: Histories, *, alternative: Alternative = "growth") -> TrendTest:
     """Whether failures come earlier ("growth") or later ("decay") than at a constant rate.
 
     The statistic is the standardised sum of the failure times, or of the middles of their
     intervals: for k times before the end, Σ (tᵢ / end − 1/2) / √(k / 12). Without a trend it is
-    about standard normal; growth makes it negative.
+    about standard normal; growth makes it negative. A fleet adds up the sums of its systems and
+    their variances, so each may have a rate of its own.
 
     Args:
         data: Failure times, or counts in two or more intervals.
@@ -67,7 +68,7 @@ def laplace_test(data: FailureData, *, alternative: Alternative = "growth") -> T
     References:
         D. R. Cox and P. A. W. Lewis (1966). The Statistical Analysis of Series of Events. Methuen.
     """
-    statistic = laplace_statistic(require_failure_data(data))
+    statistic = laplace_statistic(data)
     if math.isnan(statistic):
         raise ValueError(
             "The Laplace test needs a failure before the end of the test, and for counts two "
@@ -77,11 +78,12 @@ def laplace_test(data: FailureData, *, alternative: Alternative = "growth") -> T
     return _result(statistic, growth, decay, alternative)
 
 
-def mil_hdbk_189_test(data: FailureData, *, alternative: Alternative = "growth") -> TrendTest:
+def mil_hdbk_189_test(data: Histories, *, alternative: Alternative = "growth") -> TrendTest:
     """The test of MIL-HDBK-189, which is the most powerful against Duane's model.
 
     The statistic is 2 Σ log(end / tᵢ) over the k failures before the end. Without a trend it is
-    chi-squared with 2k degrees of freedom; growth makes it large.
+    chi-squared with 2k degrees of freedom; growth makes it large. In a fleet, each system has
+    its own end, and times run from its entry.
 
     Args:
         data: Failure times, not counts.
@@ -105,33 +107,39 @@ def mil_hdbk_189_test(data: FailureData, *, alternative: Alternative = "growth")
     """
     from scipy import special
 
-    require_failure_data(data)._require_times("The MIL-HDBK-189 test")
-    times = _times_inside(data)
-    if not len(times) or times[0] == 0:
+    fleet = as_fleet(data)
+    fleet._require_times("The MIL-HDBK-189 test")
+    times, spans = _times_inside(fleet)
+    if not len(times) or times.min() == 0:
         raise ValueError(
             "The MIL-HDBK-189 test needs a failure before the end of the test, and none at time "
             "0. The Laplace test accepts one at time 0."
         )
-    half = float(np.sum(np.log(float(data.end) / times)))
+    half = float(np.sum(np.log(spans / times)))
     growth, decay = special.gammaincc(len(times), half), special.gammainc(len(times), half)
     return _result(2 * half, growth, decay, alternative)
 
 
-def laplace_statistic(data: FailureData) -> float:
+def laplace_statistic(data: Histories) -> float:
     """NaN where the data are too few."""
-    end = float(data.end)
-    if data.grouped:
-        counts, offsets = data.counts, (data.times - data.lengths / 2) / end - 0.5
-        total, variance = counts @ offsets, counts.sum() * (data.lengths / end) @ offsets**2
+    fleet = as_fleet(data)
+    end = float(fleet.end)
+    if fleet.grouped:
+        times, lengths, counts, owners = fleet._rows()
+        entries, ends = fleet.entries[owners], fleet.ends[owners]
+        offsets = (times - lengths / 2 - (entries + ends) / 2) / end
+        expected = np.bincount(owners, counts)[owners] * lengths / (ends - entries)
+        total, variance = counts @ offsets, expected @ offsets**2
     else:
-        times = _times_inside(data)
-        total, variance = np.sum(times / end - 0.5), len(times) / 12
+        times, spans = _times_inside(fleet)
+        total, variance = np.sum((times - spans / 2) / end), np.sum((spans / end) ** 2) / 12
     return float(total / math.sqrt(variance)) if variance > 0 else math.nan
 
 
-def _times_inside(data: FailureData) -> np.ndarray:
-    """The failure times, without the one that stopped the test."""
-    return data.times[:-1] if data._quiet_time() == 0 else data.times
+def _times_inside(fleet: Fleet) -> tuple[np.ndarray, np.ndarray]:
+    """For each failure that stopped no test, its time since entry, and its system's whole time."""
+    ages, _, _, owners = (np.delete(x, fleet._stopping_rows()) for x in fleet._rows())
+    return ages - fleet.entries[owners], (fleet.ends - fleet.entries)[owners]
 
 
 def _result(statistic: float, growth: float, decay: float, alternative: str) -> TrendTest:

@@ -8,9 +8,17 @@ from typing import TYPE_CHECKING, Literal, Protocol
 import numpy as np
 from jax import Array
 
+from jaxrel import growth
 from jaxrel._checks import require, require_known, require_positive
 from jaxrel.fitting import Fit, Positive, Status
-from jaxrel.growth import Assessment, Comparison, FailureData, laplace_test
+from jaxrel.growth import (
+    Assessment,
+    Comparison,
+    FailureData,
+    Fleet,
+    MeanCumulativeFunction,
+    laplace_test,
+)
 from jaxrel.plot import _axes
 from jaxrel.plot._axes import Named, Style, axes, curve, finish, named, picture, require_type
 from jaxrel.plot._curves import measured, time_grid
@@ -20,6 +28,7 @@ if TYPE_CHECKING:
 
 _BAND_POINTS = 40
 _MOST_TESTS = 500
+_PER_SYSTEM = "age", "failures so far, per system"
 _SHADE: Style = {"color": "0.5", "alpha": 0.2, "linewidth": 0}
 
 
@@ -39,7 +48,8 @@ def growth_fit(
     """Draw the failures seen by each time, and each fitted mean value function E[N(t)].
 
     A single fit gets a pointwise confidence band for its mean value. It is not a prediction
-    interval, so the failures themselves may leave it.
+    interval, so the failures themselves may leave it. For a fleet, the failures are drawn as their
+    mean cumulative function.
 
     Args:
         fits: One fit of a growth model; a dict of fits to the same data; or a `growth.compare`.
@@ -72,13 +82,14 @@ def growth_fit(
     band, remark = None, ""
     if level is not None and len(entries) == 1:
         band, remark = _band(entries[0][1], last, _probability(level, "level"), method)
+    ages, seen = _observed(data)
 
     ax = axes(ax)
-    seen, color = np.cumsum(data.counts), _axes.text_color()
+    color = _axes.text_color()
     if data.grouped:
-        ax.plot(data.times, seen, "o", color=color, markersize=3, label="observed")
+        ax.plot(ages, seen, "o", color=color, markersize=3, label="observed")
     else:
-        steps = np.r_[0, data.times, tested], np.r_[0, seen, data.n_failures]
+        steps = np.r_[0, ages, tested], np.r_[0, seen, seen.max(initial=0)]
         ax.plot(*steps, color=color, linewidth=0.9, drawstyle="steps-post", label="observed")
     for (name, fit), mean in zip(entries, means, strict=True):
         doubt = "" if fit.status <= Status.BOUNDARY else str(fit.status)
@@ -92,7 +103,49 @@ def growth_fit(
     ax.margins(x=0.015)
     if last < tested:
         ax.set_xlim(right=last)
-    return finish(ax, "time", "failures so far")
+    return finish(ax, *(_PER_SYSTEM if isinstance(data, Fleet) else ("time", "failures so far")))
+
+
+@picture
+def mean_cumulative_function(
+    fleets: Named[Fleet | FailureData | MeanCumulativeFunction],
+    *,
+    level: float | None = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the mean number of failures per system by each age, with its pointwise band.
+
+    A curve that bends down shows growth, and one that bends up, wear.
+
+    Args:
+        fleets: A fleet or its `growth.mean_cumulative_function`, or a dict of them by name.
+        level: The confidence of the band, or None for no band.
+
+    Returns:
+        The Axes, with a step line for each fleet.
+
+    Examples:
+        >>> import jax; jax.config.update("jax_enable_x64", True)
+        >>> from jaxrel import growth, plot
+        >>> fleet = growth.Fleet.from_times([1, 2, 5], "ABA", end={"A": 6, "B": 3})
+        >>> print(plot.mean_cumulative_function(fleet).lines[0].get_ydata())
+        [0.  0.5 1.  2.  2. ]
+    """
+    estimates = [
+        (name, x if isinstance(x, MeanCumulativeFunction) else growth.mean_cumulative_function(x))
+        for name, x in named(fleets, "fleet")
+    ]
+    level = None if level is None else _probability(level, "level")
+    ax = axes(ax)
+    for name, one in estimates:
+        ages = np.r_[0, one.times, one.end]
+        curve(ax, ages, one.expected_failures(ages), name, drawstyle="steps-post")
+        if level is not None:
+            shade = _SHADE | {"color": ax.lines[-1].get_color()}
+            label = f"{100 * level:g} % band" if len(estimates) == 1 else None
+            lower, upper = one.interval(ages, level=level)
+            ax.fill_between(ages, lower, upper, step="post", label=label, **shade)
+    return finish(ax, *_PER_SYSTEM)
 
 
 @picture
@@ -202,11 +255,20 @@ def _probability(value: float, name: str) -> float:
     return number
 
 
-def _common_data(fits: list[Fit]) -> FailureData:
+def _observed(data: FailureData | Fleet) -> tuple[np.ndarray, np.ndarray]:
+    """Times, and the failures per system by each."""
+    if isinstance(data, FailureData):
+        return data.times, np.cumsum(data.counts)
+    mean = growth.mean_cumulative_function(data, variance="poisson")
+    return mean.times, mean.values
+
+
+def _common_data(fits: list[Fit]) -> FailureData | Fleet:
     for fit in fits:
         require_type(fit, Fit, "growth_fit", "the result of jaxrel.fit")
-        require_type(fit.data, FailureData, "growth_fit", "a fit to FailureData")
-    first, *others = (np.r_[fit.data.times, fit.data.counts, fit.data.end] for fit in fits)
+        if not isinstance(fit.data, Fleet):
+            require_type(fit.data, FailureData, "growth_fit", "a fit to FailureData or a Fleet")
+    first, *others = (np.r_[*_observed(fit.data), fit.data.end] for fit in fits)
     if not all(np.array_equal(first, other) for other in others):
         raise ValueError("These fits are to different data: draw each on its own Axes.")
     return fits[0].data
