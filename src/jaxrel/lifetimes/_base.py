@@ -57,7 +57,7 @@ class Lifetime(Model):
     _starts: ClassVar[tuple[tuple[float, ...], ...]] = ()
     """Starting points in the coordinates of `_at`, for a family that defines it."""
     _has_one_mode: ClassVar[bool] = False
-    """Whether the first of them is enough for independent lifetimes."""
+    """Whether the first of them is enough for lifetimes that are watched from birth."""
 
     def __init_subclass__(cls) -> None:
         # A parameter called `mean` would take the method for its default.
@@ -198,7 +198,9 @@ class Lifetime(Model):
         return _sample(self, key, tuple(np.atleast_1d(shape).astype(int).tolist()))
 
     def log_likelihood(self, data: LifetimeData) -> Array:
-        """Σ log f(failure) + Σ log R(censored) + Σ log P(lower < T ≤ upper).
+        """Σ log f(failure) + Σ log R(censored) + Σ log P(lower < T ≤ upper) − Σ log R(entry).
+
+        Each term is multiplied by the count of its row.
 
         Returns:
             One number, which `jaxrel.fit` maximises.
@@ -275,7 +277,8 @@ class Lifetime(Model):
             resolved = jnp.all(jnp.abs(u[1:]) < 30)
             return _log_likelihood(cls._at(u, unit), data) + jnp.where(resolved, 0, jnp.nan)
 
-        starts = np.array(cls._starts[:1] if cls._has_one_mode else cls._starts, float)
+        one_mode = cls._has_one_mode and not data._enters_late
+        starts = np.array(cls._starts[:1] if one_mode else cls._starts, float)
         return Parameterization(starts, lambda u: cls._at(u, unit), log_likelihood)
 
     @classmethod
@@ -288,11 +291,16 @@ class Lifetime(Model):
 
     @classmethod
     def _advice(cls, data: LifetimeData) -> str:
-        if not len(data.failures) and not len(data.intervals):
+        rows = data._rows()
+        failures = rows.lower[rows.lower == rows.upper]
+        if np.all(rows.upper == np.inf):
             return "No unit has failed, so the data bound the lifetime only from below."
-        if np.any(data.failures == 0):
-            return "A failure at time 0 has no finite density: give it as left_censored instead."
-        if len(np.unique(data.failures)) < 2:
+        if np.any(failures == 0):
+            return (
+                "A failure at time 0 has no finite density. Give it in left_censored, as an age "
+                "above 0 by which it had failed, such as that of the first check."
+            )
+        if len(np.unique(failures)) < 2:
             return "Too few distinct failure times settle a shape: fix it, with fixed={...}."
         return ""
 
@@ -319,7 +327,17 @@ def _log_likelihood(lifetime: Lifetime, data: LifetimeData) -> Array:
         (data._censored, lambda t: -lifetime._cumulative_hazard(t)),
         (data._intervals, lambda ends: lifetime._log_probability(ends[:, 0], ends[:, 1])),
     )
-    return sum((group.total(term) for group, term in terms if group is not None), jnp.zeros(()))
+    total = jnp.zeros(())
+    for group, term in terms:
+        if group is not None:
+            values = term(jnp.asarray(group.times))
+            if group.entry is not None:
+                # A user's formula may have no derivative at 0.
+                late = group.entry != 0
+                before = lifetime._cumulative_hazard(jnp.where(late, group.entry, group.latest))
+                values += jnp.where(late, before, 0)
+            total += group.total(values)
+    return total
 
 
 def _mean_by_quadrature(lifetime: Lifetime) -> Array:

@@ -1,18 +1,25 @@
-"""Observed lifetimes: exact, or censored on the right, on the left or to an interval."""
+"""Observed lifetimes: exact or censored, with counts, and from birth or from a later age."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self
+from collections.abc import Sequence
+from typing import NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._checks import as_real, is_rate, is_traced, nan_unless, require
+from jaxrel._checks import as_real, is_rate, is_traced, nan_unless, require, require_counts
 from jaxrel._numerics import arrays_for, capacity_for, padded
-from jaxrel._pytree import Pytree
+from jaxrel._precision import warn
+from jaxrel._pytree import Pytree, static
 from jaxrel._types import AnyArray, Numbers
 from jaxrel.lifetimes._arguments import as_durations, as_positive, as_vector
+
+_KINDS = "_failures", "_censored", "_intervals"
+_USE_FLAGS = (
+    "For one list of ages with a flag for each, use LifetimeData.from_flags(times, failed), where "
+    "failed is true for a failure and false for a unit that still works."
+)
 
 
 class Group(NamedTuple):
@@ -20,27 +27,50 @@ class Group(NamedTuple):
 
     times: AnyArray
     counts: AnyArray
+    entry: AnyArray | None = None
 
-    def total(self, term: Callable[..., Array]) -> Array:
-        return jnp.sum(jnp.where(self.counts == 0, 0, self.counts * term(self.times)))
+    @property
+    def latest(self) -> AnyArray:
+        """The last age of each row."""
+        return self.times if self.times.ndim == self.counts.ndim else self.times[..., 1]
+
+    def total(self, values: Array) -> Array:
+        return jnp.sum(jnp.where(self.counts == 0, 0, self.counts * values))
 
     def widened(self, capacity: int) -> "Group":
-        return Group(padded(self.times, capacity, self.times[0]), padded(self.counts, capacity))
+        repeated = jax.tree.map(lambda column: padded(column, capacity, column[0]), self)
+        return repeated._replace(counts=padded(self.counts, capacity))
+
+
+class Rows(NamedTuple):
+    """Concrete data without padding: `counts` units, watched from `entry`, end in (lower, upper].
+
+    The ends of an exact failure are equal, and the upper end of a survivor is ∞.
+    """
+
+    lower: np.ndarray
+    upper: np.ndarray
+    counts: np.ndarray
+    entry: np.ndarray
 
 
 class LifetimeData(Pytree):
     """The lifetimes of independent units, all in one unit of time.
 
+    For a table with a status or a count in each row, or with late entry, see `from_flags` and
+    `from_intervals`.
+
     Args:
         failures: The ages at which units failed.
-        censored: The ages at which units were last seen working.
+        censored: The ages at which other units were last seen working. These are not flags.
         left_censored: The ages by which units had already failed.
         intervals: Pairs (lower, upper) of ages between which units failed. A lower end of 0 is
             left censoring, an upper end of ∞ right censoring, and equal ends an exact failure;
             traced intervals must have finite, distinct ends.
 
     Raises:
-        ValueError: If there is no unit, an age is out of range, or an interval is reversed.
+        ValueError: If there is no unit, an age is out of range, an interval is reversed, or
+            `censored` looks like a flag for each of `failures`.
 
     Examples:
         >>> import jax; jax.config.update("jax_enable_x64", True)
@@ -52,6 +82,8 @@ class LifetimeData(Pytree):
     _failures: Group | None
     _censored: Group | None
     _intervals: Group | None
+    _weighted: bool = static()
+    """Whether there may be more units than rows."""
 
     def __init__(
         self,
@@ -61,9 +93,11 @@ class LifetimeData(Pytree):
         left_censored: Numbers = (),
         intervals: Numbers = (),
     ) -> None:
-        failures = as_durations(as_vector(failures, "failures"), "failures")
-        censored = as_durations(as_vector(censored, "censored"), "censored")
-        left = as_positive(as_vector(left_censored, "left_censored"), "left_censored")
+        failures, censored = _as_ages(failures, "failures"), _as_ages(censored, "censored")
+        _refuse_flags(censored, "censored", failures)
+        left = _as_ages(left_censored, "left_censored")
+        _refuse_flags(left, "left_censored", failures)
+        left = as_positive(left, "left_censored")
         pairs = _as_intervals(intervals)
         xp = arrays_for(failures, censored, left, pairs)
         if not is_traced(pairs):
@@ -74,7 +108,105 @@ class LifetimeData(Pytree):
         pairs = xp.concatenate([xp.stack([0 * left, left], axis=1), pairs])
         if not len(failures) + len(censored) + len(pairs):
             raise ValueError("LifetimeData is empty: give failures, censored times or intervals.")
-        self._set(_failures=_group(failures), _censored=_group(censored), _intervals=_group(pairs))
+        groups = (_padded(Group(t, np.ones(len(t)))) for t in (failures, censored, pairs))
+        self._set(**dict(zip(_KINDS, groups, strict=True)), _weighted=False)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        self._set(**{"_weighted": False, **state})
+
+    @classmethod
+    def from_flags(
+        cls,
+        times: Numbers,
+        failed: Numbers,
+        counts: Numbers | None = None,
+        entry: Numbers | None = None,
+    ) -> Self:
+        """Data from the columns of a table: an age and a status in each row.
+
+        Any column may be traced, and any but `times` may be one value for all the rows.
+
+        Args:
+            times: The age of each row at its failure, or when it was last seen working.
+            failed: True or 1 for a failure, and False or 0 for a unit that still worked.
+            counts: How many like units each row stands for: whole numbers, by default 1. They
+                are weights, so a million units cost one row.
+            entry: The age from which each row was watched, by default 0. A unit that had failed
+                before then would not be in the data (left truncation).
+
+        Raises:
+            ValueError: If a flag is not 0 or 1, a value is out of range, or the lengths differ.
+
+        Examples:
+            >>> import jax; jax.config.update("jax_enable_x64", True)
+            >>> from jaxrel.lifetimes import LifetimeData
+            >>> LifetimeData.from_flags([310, 520, 1200], [1, 1, 0], counts=[1, 2, 500])
+            LifetimeData(3 failures, 500 censored, 0 in intervals)
+        """
+        times = _as_ages(times, "times")
+        flags = _as_column(failed, "failed", len(times))
+        known = (flags == 0) | (flags == 1)
+        remedy = 'a flag is True or 1 for a failure, and False or 0 otherwise: try status == "F".'
+        require(known, flags, "failed", remedy)
+        times = nan_unless(times, known) if is_traced(flags) else times
+        rows = _table(times, counts, entry)
+        return cls._of(counts is not None, _chosen(rows, flags != 0), _chosen(rows, flags == 0))
+
+    @classmethod
+    def from_intervals(
+        cls,
+        lower: Numbers,
+        upper: Numbers,
+        counts: Numbers | None = None,
+        entry: Numbers | None = None,
+    ) -> Self:
+        """Data from the columns of a table: each row failed after one age and by another.
+
+        This form holds every kind of observation. Any column may be traced.
+
+        Args:
+            lower: The age at which each row was last seen working; 0 if it never was.
+            upper: The age at which it was first seen failed: ∞ if it still works, and equal to
+                `lower` if the failure was seen as it happened.
+            counts: As in `from_flags`.
+            entry: As in `from_flags`. A unit worked at its entry, so an interval that opens
+                earlier is cut there.
+
+        Raises:
+            ValueError: If a value is out of range, an interval is reversed, or the lengths differ.
+
+        Examples:
+            Of 100 units, 2 had failed at the first inspection, and 5 more at the second.
+
+            >>> import jax; jax.config.update("jax_enable_x64", True)
+            >>> from math import inf
+            >>> from jaxrel.lifetimes import LifetimeData
+            >>> LifetimeData.from_intervals([0, 6, 12], [6, 12, inf], counts=[2, 5, 93])
+            LifetimeData(0 failures, 93 censored, 7 in intervals)
+        """
+        lower = _as_ages(lower, "lower")
+        upper = _as_column(upper, "upper", len(lower))
+        xp, ordered = arrays_for(lower, upper, entry), upper >= lower
+        remedy = "it must be at least lower, and is inf for a unit that still works."
+        require(ordered, upper, "upper", remedy)
+        exact, unending = upper == lower, upper == np.inf
+        within = ~exact & ~unending
+        latest = xp.where(unending, lower, upper)
+        rows = _table(nan_unless(latest, ordered) if is_traced(ordered) else latest, counts, entry)
+        if rows.entry is not None:
+            remedy = "a unit works at its entry, so it can only be found failed at a later age."
+            require(~within | (upper > rows.entry), upper, "upper", remedy)
+            lower = xp.maximum(lower, rows.entry)
+        spans = rows._replace(times=xp.stack([lower, rows.times], axis=1))
+        groups = _chosen(rows, exact), _chosen(rows, unending), _chosen(spans, within)
+        return cls._of(counts is not None, *groups)
+
+    @classmethod
+    def _of(cls, weighted: bool, *groups: Group | None) -> Self:
+        if not any(groups):
+            raise ValueError("LifetimeData is empty: it needs a row with a count above 0.")
+        kinds = dict(zip(_KINDS, (*groups, None), strict=False))
+        return cls._unchecked(**kinds, _weighted=weighted)
 
     @classmethod
     def stack(cls, data_sets: Sequence["LifetimeData"]) -> Self:
@@ -88,66 +220,163 @@ class LifetimeData(Pytree):
         """
         if not data_sets:
             raise ValueError("stack needs at least one data set.")
-        fields: dict[str, Group | None] = {}
-        for name in ("_failures", "_censored", "_intervals"):
-            groups = [getattr(data, name) for data in data_sets]
-            capacity = max((len(group.counts) for group in groups if group), default=0)
-            fields[name] = None
-            if capacity:
-                ends = np.array([0.5, 1.0]) if name == "_intervals" else np.array(1.0)
-                empty = (Group((ends * d._time_scale())[None], np.zeros(1)) for d in data_sets)
-                rows = [(g or e).widened(capacity) for g, e in zip(groups, empty, strict=True)]
-                fields[name] = jax.tree.map(lambda *xs: arrays_for(xs).stack(xs), *rows)
-        return cls._unchecked(**fields)
+        late = any(data._enters_late for data in data_sets)
+
+        def completed(data: LifetimeData, name: str, capacity: int) -> Group:
+            ends = np.array([0.5, 1.0]) if name == "_intervals" else np.array(1.0)
+            group = getattr(data, name) or Group((ends * data._time_scale())[None], np.zeros(1))
+            if late and group.entry is None:
+                group = group._replace(entry=np.zeros(len(group.counts)))
+            return group if len(group.counts) == capacity else group.widened(capacity)
+
+        def stacked(name: str) -> Group | None:
+            groups = (getattr(data, name) for data in data_sets)
+            if not (capacity := max((len(g.counts) for g in groups if g), default=0)):
+                return None
+            rows = [completed(data, name, capacity) for data in data_sets]
+            return jax.tree.map(lambda *xs: arrays_for(xs).stack(xs), *rows)
+
+        return cls._of(any(data._weighted for data in data_sets), *map(stacked, _KINDS))
 
     @property
     def failures(self) -> np.ndarray:
-        """The exact failure times, shape (n,)."""
+        """The exact failure times, one for each unit, shape (n,)."""
         return _listed(self._failures, (0,))
 
     @property
     def censored(self) -> np.ndarray:
-        """The right-censored times, shape (n,)."""
+        """The right-censored times, one for each unit, shape (n,)."""
         return _listed(self._censored, (0,))
 
     @property
     def intervals(self) -> np.ndarray:
-        """The intervals, shape (n, 2), with left-censored units as (0, time)."""
+        """The intervals, one for each unit, shape (n, 2), with left-censored units as (0, time)."""
         return _listed(self._intervals, (0, 2))
 
     @property
     def n_observations(self) -> Array | int:
         """The number of units, failed or not."""
-        return sum(group.counts.sum(-1).astype(int) for group in self._groups())
+        return sum(group.counts.sum(-1).astype(int) for group in self._observed())
 
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.n_observations):
             return "LifetimeData(traced or stacked)"
-        return (
-            f"LifetimeData({len(self.failures)} failures, {len(self.censored)} censored, "
-            f"{len(self.intervals)} in intervals)"
-        )
+        sizes = [int(g.counts.sum()) if (g := getattr(self, name)) else 0 for name in _KINDS]
+        rows = self._rows()
+        late = f"; {int(rows.counts[rows.entry > 0].sum())} entered late" * self._enters_late
+        return "LifetimeData({} failures, {} censored, {} in intervals{})".format(*sizes, late)
+
+    @property
+    def _enters_late(self) -> bool:
+        return any(group.entry is not None for group in self._observed())
+
+    def _observed(self) -> list[Group]:
+        return [group for group in (self._failures, self._censored, self._intervals) if group]
 
     def _groups(self) -> list[Group]:
-        return [group for group in (self._failures, self._censored, self._intervals) if group]
+        """The factors of the likelihood. A late entry is a survivor with a negative count."""
+        late = [group for group in self._observed() if group.entry is not None]
+        entries = (Group(cast(AnyArray, g.entry), -g.counts * (g.entry != 0)) for g in late)
+        return [*self._observed(), *entries]
+
+    def _rows(self) -> Rows:
+        if is_traced(self) or np.ndim(self.n_observations):
+            raise TypeError("This needs one concrete data set, not a traced or a stacked one.")
+        parts = []
+        for name in _KINDS:
+            if group := jax.tree.map(np.asarray, getattr(self, name)):
+                lower = group.times[:, 0] if name == "_intervals" else group.times
+                upper = group.latest + (np.inf if name == "_censored" else 0)
+                entry = 0 * lower if group.entry is None else group.entry
+                parts.append(np.stack([lower, upper, group.counts, entry])[:, group.counts != 0])
+        return Rows(*np.concatenate(parts, axis=1))
 
     def _time_scale(self) -> Array | float:
         """The mean of the observed times, or 1 if they are all 0."""
-        latest = ((g.counts, g.times.reshape(len(g.counts), -1)[:, -1]) for g in self._groups())
-        mean = sum((counts * times).sum() for counts, times in latest) / self.n_observations
+        groups = self._observed()
+        mean = sum((g.counts * g.latest).sum() for g in groups) / sum(
+            g.counts.sum() for g in groups
+        )
         return mean + (mean == 0)
 
     def _resampled(self, key: Array) -> Self:
-        groups = self._groups()
-        totals = jnp.cumsum(jnp.concatenate([group.counts for group in groups]))
-        draws = jax.random.uniform(key, totals.shape) * totals[-1]
-        wanted = 1.0 * (jnp.arange(len(totals)) < totals[-1])
-        drawn = jnp.searchsorted(totals, draws, side="right")
-        counts = jnp.zeros_like(totals).at[drawn].add(wanted)
-        parts = iter(jnp.split(counts, np.cumsum([len(group.counts) for group in groups])))
-        return self._with(
-            **{name: Group(g.times, next(parts)) for name, g in vars(self).items() if g}
-        )
+        groups = {name: group for name in _KINDS if (group := getattr(self, name))}
+        counts = jnp.concatenate([group.counts for group in groups.values()])
+        if self._weighted:
+            counts = jax.random.multinomial(key, counts.sum(), counts / counts.sum())
+        else:
+            totals = jnp.cumsum(counts)
+            draws = jax.random.uniform(key, totals.shape) * totals[-1]
+            wanted = 1.0 * (jnp.arange(len(totals)) < totals[-1])
+            drawn = jnp.searchsorted(totals, draws, side="right")
+            counts = jnp.zeros_like(totals).at[drawn].add(wanted)
+        parts = iter(jnp.split(counts, np.cumsum([len(g.counts) for g in groups.values()])))
+        return self._with(**{name: g._replace(counts=next(parts)) for name, g in groups.items()})
+
+
+def _as_ages(value: Numbers, name: str) -> Array:
+    ages = as_vector(value, name)
+    given = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    boxed = given.dtype == object and all(isinstance(x, bool | np.bool_) for x in given)
+    if given.size and (given.dtype == bool or boxed):
+        raise ValueError(f"{name} takes ages, but was given True and False. {_USE_FLAGS}")
+    return as_durations(ages, name)
+
+
+def _refuse_flags(ages: Array, name: str, failures: Array) -> None:
+    """Tell a 0 or 1 for each failure from the ages of other units."""
+    if is_traced(ages) or not 0 < len(ages) == len(failures) or not np.isin(ages, (0, 1)).all():
+        return
+    # An age of 0 says nothing, but a test may well end at 1, unless that is tiny beside the rest.
+    typical = 0 if is_traced(failures) else np.median(failures)
+    words = f"{name} takes ages, but has a 0 or 1 for each of the times, as flags would."
+    if len(ages) > 1 and (ages.min() == 0 or typical >= 10):
+        raise ValueError(f"{words} {_USE_FLAGS}")
+    if len(ages) > 1 and typical > 1:
+        warn(f"{words} They are taken as ages. {_USE_FLAGS}")
+
+
+def _as_column(value: Numbers, name: str, size: int) -> Array:
+    try:
+        column = as_real(value, name)
+    except TypeError as error:
+        hint = ' Compare words first, as in status == "F".' * (name == "failed")
+        raise TypeError(f"{error}{hint}") from None
+    if column.shape not in ((), (size,)):
+        raise ValueError(f"{name} has shape {column.shape}, but there are {size} rows.")
+    return arrays_for(column).broadcast_to(column, (size,))
+
+
+def _table(times: Array, counts: Numbers | None, entry: Numbers | None) -> Group:
+    """The checked columns that every kind of row has. `times` are the last ages."""
+    size = len(times)
+    weights = _as_column(1 if counts is None else counts, "counts", size)
+    if is_traced(weights):
+        weights = nan_unless(weights, is_rate(weights))
+    else:
+        require_counts(weights, "counts")
+    if entry is None:
+        return Group(times, weights)
+    ages = as_durations(_as_column(entry, "entry", size), "entry")
+    if is_traced(ages, times):
+        return Group(times, nan_unless(weights, ages <= times), ages)
+    remedy = "it is the age from which the unit was watched, so it cannot be past its last age."
+    require(ages <= times, ages, "entry", remedy)
+    return Group(times, weights, ages if ages.any() else None)
+
+
+def _chosen(rows: Group, mask: Array) -> Group | None:
+    """The rows of one kind. If that is traced, the others stay, with a count of 0."""
+    if not is_traced(mask):
+        mask = mask if is_traced(rows.counts) else mask & (rows.counts != 0)
+        return _padded(jax.tree.map(lambda column: column[mask], rows))
+    # They take an age at which every term is finite, and so has finite derivatives.
+    last = jax.lax.stop_gradient(jnp.where(rows.latest.max() == 0, 1, rows.latest.max()))
+    if rows.times.ndim == 1:
+        times = jnp.where(mask, rows.times, last)
+    else:
+        times = jnp.where(mask[:, None], rows.times, last * np.array([[0.0, 1.0]]))
+    return rows._replace(times=times, counts=rows.counts * mask)
 
 
 def _as_intervals(intervals: Numbers) -> AnyArray:
@@ -166,9 +395,9 @@ def _as_intervals(intervals: Numbers) -> AnyArray:
     return pairs
 
 
-def _group(times: AnyArray) -> Group | None:
-    size = len(times)
-    return Group(times, np.ones(size)).widened(capacity_for(size)) if size else None
+def _padded(group: Group) -> Group | None:
+    size = len(group.counts)
+    return group.widened(capacity_for(size)) if size else None
 
 
 def _listed(group: Group | None, empty: tuple[int, ...]) -> np.ndarray:
