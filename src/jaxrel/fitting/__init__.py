@@ -2,6 +2,7 @@
 
 # What is imported here but not in `__all__` is for the other packages of the library.
 from jaxrel.fitting._cells import Counted, Law, Solution, solve
+from jaxrel.fitting._comparison import Comparison, compare_fits
 from jaxrel.fitting._counted_fit import CountedFit
 from jaxrel.fitting._domains import (
     Domain,
@@ -12,9 +13,9 @@ from jaxrel.fitting._domains import (
     Real,
     as_domain,
 )
-from jaxrel.fitting._fit import compile_side_by_side, fit
+from jaxrel.fitting._fit import best_start, compile_side_by_side, fit
 from jaxrel.fitting._interval import Interval, as_level, normal_limit
-from jaxrel.fitting._model import Model, Parameterization, brief
+from jaxrel.fitting._model import Guidance, Model, Parameterization, brief
 from jaxrel.fitting._result import Fit
 from jaxrel.fitting._search import Estimate
 from jaxrel.fitting._status import Status

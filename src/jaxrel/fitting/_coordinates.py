@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxrel._types import PyTree
-from jaxrel.fitting._model import Data, Parameterization
+from jaxrel.fitting._domains import PROBABILITY, Domain
+from jaxrel.fitting._model import Data, Guidance, Model, Parameterization
 from jaxrel.fitting._problem import Problem, Slot
 
-_GUESSES = 5
+_GUESSES, _SEARCHES = 5, 6
 _MOST_GUESSES = 256
 
 
@@ -23,14 +24,27 @@ class Coordinates:
         self.problem, self.data = problem, data
         self.floors = problem.family._floors(data)
         self.time = data._time_scale() if hasattr(data, "_time_scale") else 1e3
+        self.guidance = Guidance() if problem.family is Model else problem.values._guidance(data)
+
+    def span(self, slot: Slot) -> tuple[float | Array, float | Array, Domain]:
+        """The data allow a parameter the values origin + width × x, for x in a domain."""
+        if slot.name in self.guidance.ceilings:
+            return 0, self.guidance.ceilings[slot.name], PROBABILITY
+        return self.floors.get(slot.name, 0), 1, slot.domain
+
+    def centred(self, free: dict[str, Array], sign: float) -> dict[str, Array]:
+        if self.guidance.centred is None:
+            return free
+        return self.problem.free(self.guidance.centred(self.problem.filled(free), sign))
 
     def values(self, u: Array) -> PyTree:
         """The pytree of parameters at these coordinates."""
         free = self.problem.split(u)
         for slot in self.problem.slots:
-            above = _from_line(slot, free[slot.name]) * self._unit(slot)
-            free[slot.name] = self.floors.get(slot.name, 0) + above
-        return self.problem.filled(free)
+            origin, width, domain = self.span(slot)
+            above = _from_line(domain, free[slot.name]) * (width * self._unit(slot))
+            free[slot.name] = origin + above
+        return self.problem.filled(self.centred(free, -1))
 
     def log_likelihood(self, u: Array) -> Array:
         return self.log_likelihood_at(self.values(u))
@@ -46,11 +60,10 @@ class Coordinates:
 
     def of(self, values: PyTree) -> Array:
         """The coordinates of a pytree of parameters."""
-        free = self.problem.free(values)
-        lines = (
-            _to_line(slot, (free[slot.name] - self.floors.get(slot.name, 0)) / self._unit(slot))
-            for slot in self.problem.slots
-        )
+        free, lines = self.centred(self.problem.free(values), 1), []
+        for slot in self.problem.slots:
+            origin, width, domain = self.span(slot)
+            lines.append(_to_line(domain, (free[slot.name] - origin) / (width * self._unit(slot))))
         return jnp.concatenate([jnp.ravel(line) for line in lines])
 
     def parameterization(self) -> Parameterization:
@@ -58,27 +71,49 @@ class Coordinates:
         slots = self.problem.slots
         own = self.problem.family._parameterization(self.data)
         given, started = self.of(self.problem.values), self._each([s.has_start for s in slots])
+        guidance, searches = self.guidance, _SEARCHES
         if own is not None:
             starts = jax.vmap(lambda u: self.of(own.parameters(u)))(jnp.asarray(own.starts))
             if started.any():
                 starts = jnp.concatenate([jnp.where(started, given, starts[0])[None], starts])
+        elif guidance.starts is not None and not started.all():
+            starts = jnp.where(started[None], given[None], jax.vmap(self.of)(guidance.starts()))
+            searches = len(starts)
         else:
             starts = given[None] if started.all() else self._guesses(given, started)
         closed = self._each([slot.domain.closed or slot.name in self.floors for slot in slots])
+        capped = [
+            guidance.attains_ceilings if s.name in guidance.ceilings else s.domain.upper == 1
+            for s in slots
+        ]
+        closed_above = closed & self._each(capped)
+        if guidance.prefers_local and not closed.any():
+            # A search for local maxima needs a closed end. It keeps none without a likelihood.
+            closed = np.arange(len(closed)) == 0
+        orders = guidance.ordered is not None and not self.problem.is_customised
         return Parameterization(
             starts,
             self.values,
             self.log_likelihood,
-            searches=6,
+            searches=searches,
             closed_below=closed,
-            closed_above=closed & self._each([slot.domain.upper == 1 for slot in slots]),
-            prefers_local=own is not None and own.prefers_local,
+            closed_above=closed_above,
+            prefers_local=guidance.prefers_local or (own is not None and own.prefers_local),
+            canonical=self._in_order if orders else None,
         )
+
+    def _in_order(self, u: Array) -> tuple[Array, Array]:
+        assert self.guidance.ordered is not None
+        values, moved = self.guidance.ordered(self.values(u))
+        ordered = self.of(values)
+        return jnp.where(moved & jnp.isfinite(ordered).all(), ordered, u), jnp.array(False)
 
     def _each(self, per_slot: list[bool] | list[int]) -> np.ndarray:
         return np.repeat(per_slot, self.problem.sizes, axis=0)
 
     def _unit(self, slot: Slot) -> float | Array:
+        if slot.name in self.guidance.units:
+            return self.guidance.units[slot.name]
         if slot.domain.timed:
             return self.time
         if slot.domain.is_real and slot.has_start:
@@ -104,9 +139,9 @@ class Coordinates:
         return jnp.where(started[None], given[None], options[owner[None], picks[:, owner]])
 
 
-def _from_line(slot: Slot, u: Array) -> Array:
-    return jnp.sinh(u) if slot.domain.is_real else slot.domain.from_line(u)
+def _from_line(domain: Domain, u: Array) -> Array:
+    return jnp.sinh(u) if domain.is_real else domain.from_line(u)
 
 
-def _to_line(slot: Slot, value: Array) -> Array:
-    return jnp.arcsinh(value) if slot.domain.is_real else slot.domain.to_line(value)
+def _to_line(domain: Domain, value: Array) -> Array:
+    return jnp.arcsinh(value) if domain.is_real else domain.to_line(value)

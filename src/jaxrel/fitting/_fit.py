@@ -4,6 +4,9 @@ import contextlib
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 
+import jax
+import jax.numpy as jnp
+
 from jaxrel import _core
 from jaxrel._precision import require_float64
 from jaxrel._types import Numbers, PyTree
@@ -11,7 +14,7 @@ from jaxrel.fitting._host import Posed
 from jaxrel.fitting._model import Data, Model
 from jaxrel.fitting._problem import pose
 from jaxrel.fitting._result import Fit
-from jaxrel.fitting._search import Optimizer, estimate, probe_for
+from jaxrel.fitting._search import Optimizer, estimate, parameterization_of, probe_for
 
 
 def fit(
@@ -78,6 +81,14 @@ def fit(
             f"optimizer must be an optax optimiser, such as optax.lbfgs(), not {optimizer!r}."
         )
     return Fit(data, problem, estimate(problem, data, optimizer), optimizer)
+
+
+def best_start(family: type[Model], data: Data) -> PyTree:
+    """The likeliest of the models from which a fit would start."""
+    coordinates = parameterization_of(pose(family, None, None, None), data)
+    starts = jnp.asarray(coordinates.starts, float)
+    values = jax.vmap(coordinates.log_likelihood)(starts)
+    return coordinates.parameters(starts[jnp.where(values < jnp.inf, values, -jnp.inf).argmax()])
 
 
 def compile_side_by_side(models: Iterable[PyTree], data: Data, count: Callable[[], object]) -> None:

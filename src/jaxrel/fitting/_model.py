@@ -54,6 +54,24 @@ class Parameterization(NamedTuple):
     one more coordinate v, which multiplies that factor by exp(v) and adds n(v + 1 − exp(v))."""
 
 
+class Guidance(NamedTuple):
+    """What a model made of other models tells a search that has a coordinate for each parameter."""
+
+    starts: Callable[[], PyTree] | None = None
+    """Gives a batch of models."""
+    ceilings: Mapping[str, Array] = {}
+    """The greatest values that the data allow to parameters that begin at 0."""
+    attains_ceilings: bool = False
+    units: Mapping[str, Array] = {}
+    """What is a large change in each real parameter."""
+    centred: Callable[[PyTree, float], PyTree] | None = None
+    """With +1, the model in terms whose estimates are less correlated; with −1, the way back."""
+    ordered: Callable[[PyTree], tuple[PyTree, Array]] | None = None
+    """Where parts are interchangeable: the model with them in order, and whether any moved."""
+    prefers_local: bool = False
+    """As in `Parameterization`."""
+
+
 class Model(Pytree):
     """An immutable pytree of parameters with a `log_likelihood(data)`.
 
@@ -162,6 +180,19 @@ class Model(Pytree):
         """The least values that the data allow to parameters."""
         return {}
 
+    def _guidance(self, data: Data) -> Guidance:
+        """For a model with the structure of this one."""
+        return Guidance()
+
+    def _caveat(self, data: Data) -> str:
+        """Why, for concrete data, a maximum is only a local one."""
+        return ""
+
+    @classmethod
+    def _is_one_sided(cls, data: Data) -> bool | Array:
+        """Whether the likelihood only rises to a finite limit, so that one parameter has a bound."""
+        return False
+
     @classmethod
     def _advice(cls, data: Data) -> str:
         """What, in concrete data, leaves the likelihood without a maximum."""
@@ -170,6 +201,8 @@ class Model(Pytree):
 
 def brief(value: object) -> str:
     """Numbers to six digits, and long arrays abridged."""
+    if isinstance(value, dict):
+        return f"{{{', '.join(f'{name!r}: {brief(entry)}' for name, entry in value.items())}}}"
     if is_traced(value) or not isinstance(value, float | np.ndarray | Array):
         return repr(value)
     return np.array2string(

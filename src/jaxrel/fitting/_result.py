@@ -23,7 +23,7 @@ from jaxrel.fitting._coordinates import Coordinates
 from jaxrel.fitting._domains import Real, as_domain
 from jaxrel.fitting._host import Posed
 from jaxrel.fitting._interval import Interval, as_level, normal_limit
-from jaxrel.fitting._model import Data, brief
+from jaxrel.fitting._model import Data, Model, brief
 from jaxrel.fitting._problem import Problem
 from jaxrel.fitting._profile import profile_limits
 from jaxrel.fitting._search import Estimate, Optimizer, parameterization_of
@@ -99,7 +99,14 @@ class Fit(Tabulated, Pytree):
     def message(self) -> str:
         """The status in words, with its cause and remedy."""
         self._require_single("message")
-        return _explain(self._problem, self.data, self._estimate)
+        text = _explain(self._problem, self.data, self._estimate)
+        if caveat := self._caveat():
+            if self.status <= Status.BOUNDARY:
+                local = f"This is the best local maximum found. {caveat}"
+                return local if text == AT_MAXIMUM else f"{text} {local}"
+            if self.status != Status.INVALID:
+                return f"No local maximum was found. {caveat} {text}"
+        return text
 
     @property
     def n_parameters(self) -> int | Array:
@@ -207,7 +214,7 @@ class Fit(Tabulated, Pytree):
         *,
         level: float | Array = 0.95,
         method: Literal["profile", "wald", "bootstrap"] = "profile",
-        domain: object = Real,
+        domain: object = None,
         key: Array | None = None,
         replicates: int = 1999,
         progress: bool | None = None,
@@ -226,7 +233,8 @@ class Fit(Tabulated, Pytree):
             of: The name of a free parameter, or a measure. By default, all free parameters.
             level: The confidence level, strictly between 0 and 1.
             method: One of the above.
-            domain: For the Wald interval of a measure: `Positive`, `Probability` or `Real`.
+            domain: For the Wald interval of a measure: `Positive`, `Probability` or `Real`. By
+                default it is taken as real, with a warning if a limit crosses 0 or 1.
             key: A JAX random key, which the bootstrap needs.
             replicates: The number of bootstrap fits.
             progress: As in `bootstrap`, for the profile too.
@@ -236,7 +244,8 @@ class Fit(Tabulated, Pytree):
 
         Raises:
             ValueError: If the fit has no maximum, or "wald" is asked of a maximum that a search
-                found on a boundary. A traced fit gives NaN instead.
+                found on a boundary. A traced fit gives NaN instead. Lifetimes with no failure
+                have no maximum, but with one free parameter they do have a profile interval.
 
         Examples:
             >>> import jax
@@ -263,7 +272,8 @@ class Fit(Tabulated, Pytree):
         self._require_single("interval")
         self._require_smooth()
         measure, level = of if callable(of) else None, as_level(level)
-        self._require_status(Status.CONVERGED if method == "wald" else Status.BOUNDARY, method)
+        fit = self._at_supremum() if method == "profile" else self
+        fit._require_status(Status.CONVERGED if method == "wald" else Status.BOUNDARY, method)
         if method == "bootstrap":
             if key is None:
                 raise TypeError("The bootstrap needs a random key: pass key=jax.random.key(0).")
@@ -271,7 +281,7 @@ class Fit(Tabulated, Pytree):
             limits = _uncertainty.percentile_limits(self._problem, fits, measure, level)
             limits = jnp.where(self._estimate.status <= Status.BOUNDARY, limits, jnp.nan)
         elif method == "profile":
-            limits = self._profile(of, level, progress)
+            limits = fit._profile(of, level, progress)
         else:
             limits = self._wald(measure, level, domain)
         if measure is not None:
@@ -339,14 +349,16 @@ class Fit(Tabulated, Pytree):
             f"Fit({named if self._problem.build else self.model}, {self.status}, "
             f"log_likelihood={float(self.log_likelihood):.8g}, aic={float(self.aic):.8g})"
         )
-        plain = self.status == Status.CONVERGED and self._estimate.identified
+        plain = self.status == Status.CONVERGED and self._estimate.identified and not self._caveat()
         return text if plain or self.data is None else f"{text}\n{self.message}"
 
     def _tables(self) -> list[Table]:
         regular = isinstance(self.status, Status) and self.status == Status.CONVERGED
         if not regular or self.data is None or self._estimate.point is None:
             return [Table(line) for line in repr(self).splitlines()]
-        return self._report(level=None, remark=not self._estimate.identified)
+        return self._report(
+            level=None, remark=not self._estimate.identified or bool(self._caveat())
+        )
 
     def _report(self, *, level: float | None, remark: bool | Array) -> list[Table]:
         names, columns = self._columns(level)
@@ -413,6 +425,20 @@ class Fit(Tabulated, Pytree):
         padding = (0, 0), (before, size - before - len(rows))
         return jax.device_put(arrays_for(limits).pad(limits, padding, constant_values=np.nan))
 
+    def _at_supremum(self) -> "Fit":
+        """The fit, with the limit of a likelihood that bounds its one parameter as the maximum."""
+        if self._problem.size > 1:
+            return self
+        status, one_sided = self._estimate.status, self._problem.family._is_one_sided(self.data)
+        xp = arrays_for(status, one_sided)
+        attained = (xp.asarray(status) == Status.NO_MAXIMUM) & one_sided
+        status = jax.device_put(xp.where(attained, Status.BOUNDARY, status).astype(status.dtype))
+        return self._with(_estimate=self._estimate._replace(status=status))
+
+    def _caveat(self) -> str:
+        plain = self._problem.family is Model or self.data is None
+        return "" if plain else self._problem.values._caveat(self.data)
+
     def _posed(self) -> Posed:
         """Refuse a fit whose model has changed, since the estimate is then no maximum."""
         posed = Posed.of(self._problem, self.data)
@@ -430,15 +456,19 @@ class Fit(Tabulated, Pytree):
     def _wald(self, measure: Measure | None, level: Array, domain: object) -> Array:
         found, z = self._delta_method(measure), normal_limit(level)
         if measure is not None:
-            scale = as_domain(domain)
+            scale = as_domain(Real if domain is None else domain)
             estimate = scale.checked(found.estimate, "The measure")
-            return _uncertainty.wald_limits(estimate, found.standard_error, z, scale)
+            ends = _uncertainty.wald_limits(estimate, found.standard_error, z, scale)
+            if domain is None and not is_traced(ends):
+                _warn_of_range(np.asarray(estimate), *np.asarray(ends))
+            return ends
         values, errors = self.parameters, self._problem.split(found.standard_error)
-        floors, limits = self._problem.family._floors(self.data), []
-        for name, _, _, scale, _ in self._problem.slots:
-            floor = floors.get(name, 0)
-            above = _uncertainty.wald_limits(values[name] - floor, errors[name], z, scale)
-            limits.append(floor + above.reshape(2, -1))
+        coordinates, limits = Coordinates(self._problem, self.data), []
+        for slot in self._problem.slots:
+            origin, width, scale = coordinates.span(slot)
+            value, error = (values[slot.name] - origin) / width, errors[slot.name] / width
+            above = _uncertainty.wald_limits(value, error, z, scale)
+            limits.append(origin + width * above.reshape(2, -1))
         return jnp.concatenate(limits, axis=1)
 
     def _shape_of(self, measure: Measure) -> tuple[int, ...]:
@@ -465,6 +495,19 @@ class Fit(Tabulated, Pytree):
 
 def _log_likelihood(problem: Problem, data: Data, _: None, values: PyTree) -> Array:
     return Coordinates(problem, data).log_likelihood_at(values)
+
+
+def _warn_of_range(estimate: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+    past_zero, past_one = (
+        (estimate > 0) & (lower < 0),
+        (estimate > 0) & (estimate < 1) & (upper > 1),
+    )
+    if ((past_zero | past_one) & np.isfinite(upper)).any():
+        warn(
+            f"The Wald interval reaches {'below 0' if past_zero.any() else 'above 1'}. If the "
+            "measure cannot, pass domain=fitting.Positive or domain=fitting.Probability; if it "
+            "can, domain=fitting.Real."
+        )
 
 
 def _explain(problem: Problem, data: Data, estimate: Estimate) -> str:
@@ -505,10 +548,11 @@ def _trends(problem: Problem, data: Data, estimate: Estimate) -> dict[str, str]:
     before, after = jax.device_get(
         Posed.of(problem, data).once(_last_step, None, estimate.point, estimate.heading)
     )
-    floors, trends = problem.family._floors(data), {}
+    coordinates, trends = Coordinates(problem, data), {}
     for slot in problem.slots:
-        old, new = (np.ravel(v[slot.name]) - floors.get(slot.name, 0) for v in (before, after))
-        room = np.minimum(np.abs(old), np.abs(slot.domain.upper - old))
+        origin, width, domain = coordinates.span(slot)
+        old, new = (np.ravel((v[slot.name] - origin) / width) for v in (before, after))
+        room = np.minimum(np.abs(old), np.abs(domain.upper - old))
         moving = np.abs(new - old) > 0.02 * room
         if moving.any():
             trends[slot.name] = "grows" if (new > old)[moving][0] else "falls"

@@ -87,24 +87,23 @@ def normal_draws(
     They are made with the length of the data as the unit of time, and so do not depend on it.
     """
     coordinates = Coordinates(problem, data)
+    spans = [(slot.name, coordinates.span(slot)) for slot in problem.slots]
 
     def per(unit: Array | float, free: dict[str, Array]) -> dict[str, Array]:
         values = problem.filled(free)
         return problem.free(values._per(unit)) if problem.family is not Model else free
 
     def on_line(vector: Array) -> Array:
-        free = per(coordinates.time, problem.split(vector))
-        above = (
-            (s.domain, free[s.name] - coordinates.floors.get(s.name, 0)) for s in problem.slots
-        )
-        return jnp.concatenate([domain.to_line(x).ravel() for domain, x in above])
+        free = per(coordinates.time, coordinates.centred(problem.split(vector), 1))
+        lines = (d.to_line((free[name] - origin) / width) for name, (origin, width, d) in spans)
+        return jnp.concatenate([line.ravel() for line in lines])
 
     def from_line(vector: Array) -> dict[str, Array]:
-        lines, floors = problem.split(vector), coordinates.floors
+        lines = problem.split(vector)
         free = {
-            s.name: floors.get(s.name, 0) + s.domain.from_line(lines[s.name]) for s in problem.slots
+            name: origin + width * d.from_line(lines[name]) for name, (origin, width, d) in spans
         }
-        return per(1 / coordinates.time, free)
+        return coordinates.centred(per(1 / coordinates.time, free), -1)
 
     centre, linear = jax.linearize(on_line, found.estimate)
     # Of all the square roots of a covariance, Cholesky's alone scales with each parameter.

@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+from collections.abc import Callable
 from typing import ClassVar, Self
 
 import jax
@@ -23,9 +24,9 @@ from jaxrel._numerics import (
 from jaxrel._precision import real_dtype
 from jaxrel._tracing import jit
 from jaxrel._types import Numbers
-from jaxrel.fitting import Model, Parameterization
+from jaxrel.fitting import Model, Parameterization, best_start
 from jaxrel.lifetimes._arguments import of_time
-from jaxrel.lifetimes._data import LifetimeData
+from jaxrel.lifetimes._data import Group, LifetimeData, require_lifetimes
 from jaxrel.lifetimes._overrides import adopt
 
 _LEVELS = np.concatenate([np.logspace(-15, -3, 7), 2.0 ** np.arange(-8, 9.5, 0.75)])
@@ -261,6 +262,19 @@ class Lifetime(Model):
         survived = jnp.where(opens, 0, saturating_exp(jnp.where(opens, 0, before)))
         return log_one_minus_exp_exp(after + jnp.where(opens, 0, share)) - survived
 
+    def _stretched(self, log_factor: Array) -> Self | None:
+        """The law of T × exp(`log_factor`), if the family has a formula for it."""
+        return None
+
+    def _with_hazard_times(self, log_factor: Array) -> Self | None:
+        """Likewise the law whose hazard is exp(`log_factor`) times this one's."""
+        return None
+
+    def _near(self, time: Array, spread: Array) -> Self:
+        """A start for a search: a law of this kind, roughly with log T = log `time` ± `spread`."""
+        ages = time * jnp.exp(spread * np.array([-1.3, -0.5, 0, 0.5, 1.3]))
+        return best_start(type(self), LifetimeData._of(False, Group(ages, np.ones(5)), None))
+
     @classmethod
     def _at(cls, u: Array, unit: Array | float) -> Self:
         """The member of the family at unconstrained coordinates, for times of about `unit`."""
@@ -283,18 +297,21 @@ class Lifetime(Model):
 
     @classmethod
     def _check_data(cls, data: object) -> None:
-        if not isinstance(data, LifetimeData):
-            raise TypeError(
-                f"{cls.__name__} describes lifetimes, not a {type(data).__name__}. "
-                "Wrap the times in lifetimes.LifetimeData(failures, censored=...)."
-            )
+        require_lifetimes(data, cls.__name__)
+
+    @classmethod
+    def _is_one_sided(cls, data: LifetimeData) -> bool | Array:
+        return data._n_failed == 0
 
     @classmethod
     def _advice(cls, data: LifetimeData) -> str:
         rows = data._rows()
         failures = rows.lower[rows.lower == rows.upper]
         if np.all(rows.upper == np.inf):
-            return "No unit has failed, so the data bound the lifetime only from below."
+            return (
+                "No unit has failed, so the data bound the lifetime only from below. For that "
+                "bound, assume a shape and call lifetimes.weibayes(data, shape)."
+            )
         if np.any(failures == 0):
             return (
                 "A failure at time 0 has no finite density. Give it in left_censored, as an age "
@@ -322,21 +339,26 @@ def _sample(lifetime: Lifetime, key: Array, shape: tuple[int, ...]) -> Array:
 
 @jit()
 def _log_likelihood(lifetime: Lifetime, data: LifetimeData) -> Array:
-    terms = (
-        (data._failures, lifetime._log_density),
-        (data._censored, lambda t: -lifetime._cumulative_hazard(t)),
-        (data._intervals, lambda ends: lifetime._log_probability(ends[:, 0], ends[:, 1])),
-    )
+    return log_likelihood_by_group(lambda _: lifetime, data)
+
+
+def log_likelihood_by_group(law_of: Callable[[Group], Lifetime], data: LifetimeData) -> Array:
+    """The log-likelihood, where each group has a law that may differ from row to row."""
     total = jnp.zeros(())
-    for group, term in terms:
-        if group is not None:
-            values = term(jnp.asarray(group.times))
-            if group.entry is not None:
-                # A user's formula may have no derivative at 0.
-                late = group.entry != 0
-                before = lifetime._cumulative_hazard(jnp.where(late, group.entry, group.latest))
-                values += jnp.where(late, before, 0)
-            total += group.total(values)
+    for group in data._observed():
+        law, times = law_of(group), jnp.asarray(group.times)
+        if group is data._failures:
+            values = law._log_density(times)
+        elif group is data._censored:
+            values = -law._cumulative_hazard(times)
+        else:
+            values = law._log_probability(times[:, 0], times[:, 1])
+        if group.entry is not None:
+            # A user's formula may have no derivative at 0.
+            late = group.entry != 0
+            before = law._cumulative_hazard(jnp.where(late, group.entry, group.latest))
+            values += jnp.where(late, before, 0)
+        total += group.total(values)
     return total
 
 

@@ -1,6 +1,6 @@
 """Observed lifetimes: exact or censored, with counts, and from birth or from a later age."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self, cast
 
 import jax
@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._checks import as_real, is_rate, is_traced, nan_unless, require, require_counts
+from jaxrel._checks import as_real, checked, is_rate, is_traced, nan_unless, require, require_counts
+from jaxrel._labels import as_dict
 from jaxrel._numerics import arrays_for, capacity_for, padded
 from jaxrel._precision import warn
 from jaxrel._pytree import Pytree, static
@@ -28,6 +29,7 @@ class Group(NamedTuple):
     times: AnyArray
     counts: AnyArray
     entry: AnyArray | None = None
+    covariates: dict[str, AnyArray] | None = None
 
     @property
     def latest(self) -> AnyArray:
@@ -121,6 +123,8 @@ class LifetimeData(Pytree):
         failed: Numbers,
         counts: Numbers | None = None,
         entry: Numbers | None = None,
+        *,
+        covariates: Mapping[str, Numbers] | None = None,
     ) -> Self:
         """Data from the columns of a table: an age and a status in each row.
 
@@ -133,6 +137,8 @@ class LifetimeData(Pytree):
                 are weights, so a million units cost one row.
             entry: The age from which each row was watched, by default 0. A unit that had failed
                 before then would not be in the data (left truncation).
+            covariates: A dict or a DataFrame of further columns, such as the stress under which
+                each row ran, for a `Regression`.
 
         Raises:
             ValueError: If a flag is not 0 or 1, a value is out of range, or the lengths differ.
@@ -149,7 +155,7 @@ class LifetimeData(Pytree):
         remedy = 'a flag is True or 1 for a failure, and False or 0 otherwise: try status == "F".'
         require(known, flags, "failed", remedy)
         times = nan_unless(times, known) if is_traced(flags) else times
-        rows = _table(times, counts, entry)
+        rows = _table(times, counts, entry, covariates)
         return cls._of(counts is not None, _chosen(rows, flags != 0), _chosen(rows, flags == 0))
 
     @classmethod
@@ -159,6 +165,8 @@ class LifetimeData(Pytree):
         upper: Numbers,
         counts: Numbers | None = None,
         entry: Numbers | None = None,
+        *,
+        covariates: Mapping[str, Numbers] | None = None,
     ) -> Self:
         """Data from the columns of a table: each row failed after one age and by another.
 
@@ -171,6 +179,7 @@ class LifetimeData(Pytree):
             counts: As in `from_flags`.
             entry: As in `from_flags`. A unit worked at its entry, so an interval that opens
                 earlier is cut there.
+            covariates: As in `from_flags`.
 
         Raises:
             ValueError: If a value is out of range, an interval is reversed, or the lengths differ.
@@ -192,7 +201,8 @@ class LifetimeData(Pytree):
         exact, unending = upper == lower, upper == np.inf
         within = ~exact & ~unending
         latest = xp.where(unending, lower, upper)
-        rows = _table(nan_unless(latest, ordered) if is_traced(ordered) else latest, counts, entry)
+        latest = nan_unless(latest, ordered) if is_traced(ordered) else latest
+        rows = _table(latest, counts, entry, covariates)
         if rows.entry is not None:
             remedy = "a unit works at its entry, so it can only be found failed at a later age."
             require(~within | (upper > rows.entry), upper, "upper", remedy)
@@ -220,11 +230,15 @@ class LifetimeData(Pytree):
         """
         if not data_sets:
             raise ValueError("stack needs at least one data set.")
+        if len({data._covariates for data in data_sets}) > 1:
+            raise ValueError("The data sets of a stack must all have the same covariates.")
         late = any(data._enters_late for data in data_sets)
 
         def completed(data: LifetimeData, name: str, capacity: int) -> Group:
             ends = np.array([0.5, 1.0]) if name == "_intervals" else np.array(1.0)
-            group = getattr(data, name) or Group((ends * data._time_scale())[None], np.zeros(1))
+            if (group := getattr(data, name)) is None:
+                first = jax.tree.map(lambda column: column[:1], data._observed()[0].covariates)
+                group = Group((ends * data._time_scale())[None], np.zeros(1), None, first)
             if late and group.entry is None:
                 group = group._replace(entry=np.zeros(len(group.counts)))
             return group if len(group.counts) == capacity else group.widened(capacity)
@@ -264,7 +278,17 @@ class LifetimeData(Pytree):
         sizes = [int(g.counts.sum()) if (g := getattr(self, name)) else 0 for name in _KINDS]
         rows = self._rows()
         late = f"; {int(rows.counts[rows.entry > 0].sum())} entered late" * self._enters_late
-        return "LifetimeData({} failures, {} censored, {} in intervals{})".format(*sizes, late)
+        named = f"; covariates {', '.join(self._covariates)}" * bool(self._covariates)
+        text = "{} failures, {} censored, {} in intervals".format(*sizes)
+        return f"LifetimeData({text}{late}{named})"
+
+    @property
+    def _covariates(self) -> tuple[str, ...]:
+        return tuple(sorted(self._observed()[0].covariates or ()))
+
+    @property
+    def _n_failed(self) -> Array | float:
+        return sum(group.counts.sum() for group in (self._failures, self._intervals) if group)
 
     @property
     def _enters_late(self) -> bool:
@@ -314,6 +338,20 @@ class LifetimeData(Pytree):
         return self._with(**{name: g._replace(counts=next(parts)) for name, g in groups.items()})
 
 
+def require_lifetimes(data: object, taker: str, *, covariates: bool = False) -> None:
+    if not isinstance(data, LifetimeData):
+        raise TypeError(
+            f"{taker} describes lifetimes, not a {type(data).__name__}. "
+            "Wrap the times in lifetimes.LifetimeData(failures, censored=...)."
+        )
+    if data._covariates and not covariates:
+        links = dict.fromkeys(data._covariates, "linear")
+        raise ValueError(
+            f"{taker} would ignore the covariates of these data. Fit a model such as "
+            f"Regression.of(Weibull, {links}), or build the data without covariates= to pool them."
+        )
+
+
 def _as_ages(value: Numbers, name: str) -> Array:
     ages = as_vector(value, name)
     given = jnp.asarray(value) if is_traced(value) else np.asarray(value)
@@ -347,22 +385,42 @@ def _as_column(value: Numbers, name: str, size: int) -> Array:
     return arrays_for(column).broadcast_to(column, (size,))
 
 
-def _table(times: Array, counts: Numbers | None, entry: Numbers | None) -> Group:
+def _as_covariates(covariates: Mapping[str, Numbers], size: int) -> dict[str, AnyArray] | None:
+    columns = as_dict(covariates, "covariates") if np.ndim(covariates) == 2 else covariates
+    if not isinstance(columns, Mapping) or not all(isinstance(name, str) for name in columns):
+        raise TypeError('covariates takes columns by name, as in {"temperature": [358, 398]}.')
+    return {
+        name: checked(_as_column(column, name, size), name, _is_finite, "it must be finite.")
+        for name, column in columns.items()
+    } or None
+
+
+def _is_finite(values: Array) -> Array:
+    return abs(values) < np.inf
+
+
+def _table(
+    times: Array,
+    counts: Numbers | None,
+    entry: Numbers | None,
+    covariates: Mapping[str, Numbers] | None,
+) -> Group:
     """The checked columns that every kind of row has. `times` are the last ages."""
     size = len(times)
+    columns = None if covariates is None else _as_covariates(covariates, size)
     weights = _as_column(1 if counts is None else counts, "counts", size)
     if is_traced(weights):
         weights = nan_unless(weights, is_rate(weights))
     else:
         require_counts(weights, "counts")
     if entry is None:
-        return Group(times, weights)
+        return Group(times, weights, None, columns)
     ages = as_durations(_as_column(entry, "entry", size), "entry")
     if is_traced(ages, times):
-        return Group(times, nan_unless(weights, ages <= times), ages)
+        return Group(times, nan_unless(weights, ages <= times), ages, columns)
     remedy = "it is the age from which the unit was watched, so it cannot be past its last age."
     require(ages <= times, ages, "entry", remedy)
-    return Group(times, weights, ages if ages.any() else None)
+    return Group(times, weights, ages if ages.any() else None, columns)
 
 
 def _chosen(rows: Group, mask: Array) -> Group | None:

@@ -61,6 +61,15 @@ class Exponential(Lifetime):
         # −log(1) is −0, whose reciprocal is −∞.
         return jnp.abs(self.rate)
 
+    def _stretched(self, log_factor: Array) -> Self:
+        return self._with_hazard_times(-log_factor)
+
+    def _with_hazard_times(self, log_factor: Array) -> Self:
+        return self._with(rate=self.rate * jnp.exp(log_factor))
+
+    def _near(self, time: Array, spread: Array) -> Self:
+        return self._with(rate=1 / time)
+
     @classmethod
     def _at(cls, u: Array, unit: Array | float) -> Self:
         return cls._unchecked(rate=jnp.exp(u[0]) / unit)
@@ -124,6 +133,13 @@ class Gamma(Family):
 
     def _mean(self) -> Array:
         return self.shape / self.rate
+
+    def _stretched(self, log_factor: Array) -> Self:
+        return self._with(rate=self.rate * jnp.exp(-log_factor))
+
+    def _near(self, time: Array, spread: Array) -> Self:
+        shape = (1 + spread) / spread**2
+        return self._with(shape=shape, rate=shape / time * jnp.exp(-0.5 / shape))
 
     @classmethod
     def _at(cls, u: Array, unit: Array | float) -> Self:
@@ -195,6 +211,12 @@ class Lomax(Lifetime):
         return jnp.where(self.shape <= 1, jnp.inf, self.scale / (self.shape - 1)) + nan_if_invalid(
             self
         )
+
+    def _stretched(self, log_factor: Array) -> Self:
+        return self._with(scale=self.scale * jnp.exp(log_factor))
+
+    def _with_hazard_times(self, log_factor: Array) -> Self:
+        return self._with(shape=self.shape * jnp.exp(log_factor))
 
     @classmethod
     def _at(cls, u: Array, unit: Array | float) -> Self:

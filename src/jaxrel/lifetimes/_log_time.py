@@ -46,6 +46,12 @@ class _ScaleShape(_LogTime):
     def _typical_time(self) -> ArrayLike:
         return self.scale
 
+    def _stretched(self, log_factor: Array) -> Self:
+        return self._with(scale=self.scale * jnp.exp(log_factor))
+
+    def _near(self, time: Array, spread: Array) -> Self:
+        return self._with(scale=time, shape=1.3 / spread)
+
     @classmethod
     def _at(cls, u: Array, unit: Array | float) -> Self:
         # A steep law is placed by its scale, and a flat one by its value at `unit`.
@@ -68,6 +74,12 @@ class _MuSigma(_LogTime):
 
     def _hazard_limits(self) -> tuple[ArrayLike, ArrayLike]:
         return 0.0, 0.0
+
+    def _stretched(self, log_factor: Array) -> Self:
+        return self._with(mu=self.mu + log_factor)
+
+    def _near(self, time: Array, spread: Array) -> Self:
+        return self._with(mu=jnp.log(time), sigma=spread)
 
 
 class Weibull(_ScaleShape):
@@ -99,6 +111,9 @@ class Weibull(_ScaleShape):
 
     def _mean(self) -> Array:
         return self.scale * jnp.exp(gammaln(1 + 1 / self.shape))
+
+    def _with_hazard_times(self, log_factor: Array) -> Self:
+        return self._stretched(-log_factor / self.shape)
 
 
 class LogLogistic(_ScaleShape):

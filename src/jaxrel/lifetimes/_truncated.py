@@ -15,7 +15,7 @@ from jaxrel.lifetimes._standard import LargestExtreme, Logistic, Normal, Smalles
 _STARTS = ((0, -1), (-1.5, -1), (2, -1.5), (1, 0.5), (5, -2.5), (0.5, -3))
 
 
-class _Truncated(Family):
+class Truncated(Family):
     location: Instant
     scale: Positive
 
@@ -49,6 +49,13 @@ class _Truncated(Family):
     def _typical_time(self) -> ArrayLike:
         return self.scale
 
+    def _stretched(self, log_factor: Array) -> Self:
+        factor = jnp.exp(log_factor)
+        return self._with(location=self.location * factor, scale=self.scale * factor)
+
+    def _near(self, time: Array, spread: Array) -> Self:
+        return self._with(location=time, scale=time * jnp.expm1(spread))
+
     @classmethod
     def _location_at(cls, u: Array, scale: Array) -> Array:
         """A location with which the density tends to an exponential in t as the scale grows."""
@@ -60,7 +67,7 @@ class _Truncated(Family):
         return cls._unchecked(location=unit * cls._location_at(u[0], scale), scale=unit * scale)
 
 
-class TruncatedNormal(_Truncated):
+class TruncatedNormal(Truncated):
     """A normal law given that T > 0: R(t) = Φ((location − t) / scale) / Φ(location / scale).
 
     Args:
@@ -83,7 +90,7 @@ class TruncatedNormal(_Truncated):
         return u * (1 + scale**2)
 
 
-class TruncatedLogistic(_Truncated):
+class TruncatedLogistic(Truncated):
     """A logistic law given that T > 0.
 
         F(t) = (1 − exp(−t / scale)) / (1 + exp((location − t) / scale))
@@ -104,7 +111,7 @@ class TruncatedLogistic(_Truncated):
     _starts = _STARTS
 
 
-class TruncatedGumbel(_Truncated):
+class TruncatedGumbel(Truncated):
     """The law of the largest extreme value, given that T > 0.
 
     With G(t) = exp(−exp((location − t) / scale)), R(t) = (1 − G(t)) / (1 − G(0)).
@@ -129,7 +136,7 @@ class TruncatedGumbel(_Truncated):
         return scale * (u + log1p(scale))
 
 
-class Gompertz(_Truncated):
+class Gompertz(Truncated):
     """h(t) = exp((t − location) / scale) / scale: the smallest extreme value, given T > 0.
 
     Args:
@@ -146,6 +153,9 @@ class Gompertz(_Truncated):
     _law = SmallestExtreme()
     _wears_out = True
     _starts = _STARTS
+
+    def _with_hazard_times(self, log_factor: Array) -> Self:
+        return self._with(location=self.location - self.scale * log_factor)
 
     @classmethod
     def _location_at(cls, u: Array, scale: Array) -> Array:
