@@ -23,7 +23,7 @@ READERS = {
 }
 
 
-@pytest.mark.parametrize("name", io.__all__)
+@pytest.mark.parametrize("name", READERS)
 def test_the_input_is_first_or_under_either_name(file, name):
     first, text, question, answer = READERS[name]
     read, path = getattr(io, name), file(text)
@@ -33,7 +33,7 @@ def test_the_input_is_first_or_under_either_name(file, name):
     assert parameters[0] == first and "source" in parameters
 
 
-@pytest.mark.parametrize("name", io.__all__)
+@pytest.mark.parametrize("name", READERS)
 def test_both_inputs_or_neither_are_refused(file, name):
     first, text, *_ = READERS[name]
     read, path = getattr(io, name), file(text)
@@ -52,7 +52,7 @@ def test_a_frame_is_a_source_and_keeps_its_decimal_mark():
     assert io.read_failures(source=frame, decimal=".").gaps.tolist() == [1146, 2500]
 
 
-@pytest.mark.parametrize("name", io.__all__)
+@pytest.mark.parametrize("name", READERS)
 def test_a_reader_that_was_pickled_by_name_is_found(name):
     stored = f"cjaxrel.io.{name.removeprefix('read')}\n{name}\n.".encode()
     assert pickle.loads(stored) is getattr(io, name)

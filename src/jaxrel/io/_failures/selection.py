@@ -1,19 +1,31 @@
 """Which columns hold the times and the failures. Where the table does not say, ask."""
 
+import copy
 import re
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
+from jaxrel.io import _meaning as meaning
 from jaxrel.io import _tabular as tabular
-from jaxrel.io._tabular import Column, Key, Role, Table, holds_dates, holds_numbers, squash
+from jaxrel.io._tabular import Column, Role, Table, holds_dates, holds_numbers, squash
 
-FAILED_WORDS = dict.fromkeys(["f", "failed", "failure"], 1.0) | dict.fromkeys(
+_FAILED_WORDS = dict.fromkeys(["f", "failed", "failure"], 1.0) | dict.fromkeys(
     ["s", "c", "suspended", "suspension", "censored", "end"], 0.0
+)
+ARGUMENTS = ("gaps", "times", "counts", "cumulative_counts", "failed", "censored")
+_OF_A_FAILURE = re.compile("^ft$|(?<!cumulative)failure|panne|defaillance|ausfall")
+_LEVEL = re.compile(
+    r"((sev|severity|severite|gravite|prio|priority|priorite|schwere(grad)?|[sp]) (\d|[a-e]|i+|iv)"
+    r"|blocker|critical|major|minor|trivial|cosmetic|high|medium|low|bloquante?s?|critiques?"
+    r"|majeure?s?|mineure?s?|kritisch|hoch|mittel|niedrig)( (failures|faults|defects|bugs|count))?"
 )
 _ByRole = dict[Role | None, list[Column]]
 _ESSENTIAL = (Role.COUNTS, Role.FAILED)
+_LENGTH = re.compile("(time)?interval|hour")
 _GAPS_IN_TITLE = re.compile("timesbetweenfailures|timebetweenfailure|interfailuretime")
 
 
@@ -24,50 +36,148 @@ class Selection:
     gaps: Column | None = None
     times: Column | None = None
     counts: Column | None = None
+    more_counts: tuple[Column, ...] = ()
+    """Columns to add to `counts`."""
     cumulative_counts: Column | None = None
     failed: Column | None = None
     censored: Column | None = None
+    worded: Column | None = None
+    """A status whose words say what they mean, though its header does not."""
     number: Column | None = None
     """The failures' serial numbers, which show a missing or misplaced row."""
     other_times: tuple[Column, ...] = ()
     """Further columns named as failure times, as when a sheet has them in two units."""
     time_of_day: Column | None = None
+    unused: tuple[Column, ...] = ()
+    """The rest, unless they are blank or the user has dismissed them."""
+    adds_severities: bool = False
+    by_period: bool = False
+    """Whether `times` names months, quarters or weeks."""
+    in_periods: bool = False
+    """Whether those are the unit of time too."""
 
     @property
     def counted(self) -> bool:
         return bool(self.counts or self.cumulative_counts)
 
+    @property
+    def status(self) -> Column | None:
+        return self.failed or self.censored or self.worded
 
-def select(table: Table, keys: dict[str, Key]) -> Selection:
-    """Columns that the user names come first. Headers fill in the times or the failures."""
-    given = {
-        argument: table.column(key, argument)
-        for argument, key in keys.items()
-        if key is not None and key is not False
-    }
+    @property
+    def columns(self) -> list[Column]:
+        return [column for column in (*self.uses(dated=False), self.status) if column]
+
+    @property
+    def lists_reports(self) -> bool:
+        """Whether the rows are the reports of a tracker, which has many fields of its own."""
+        return self.times is not None and tabular.role_of(self.times.name) is Role.OPENED
+
+    @property
+    def lists_failures(self) -> bool:
+        """Whether the headers in use say that each row is one failure."""
+        names = [column.name for column in (self.gaps, self.times) if column]
+        named = any(
+            tabular.role_of(n) is Role.GAPS or _OF_A_FAILURE.search(squash(n)) for n in names
+        )
+        return named or self.lists_reports or self.number is not None
+
+    def within(self, table: Table) -> Self:
+        """The same columns, in a table of other rows."""
+
+        def moved(value: object) -> object:
+            if isinstance(value, tuple):
+                return tuple(map(moved, value))
+            return table.columns[value.position] if isinstance(value, Column) else value
+
+        other = copy.copy(self)
+        vars(other).update({name: moved(value) for name, value in vars(self).items()})
+        return other
+
+    def uses(self, *, dated: bool) -> dict[Column | None, str]:
+        if self.by_period:
+            times = "the periods counted" + ", each of length 1" * self.in_periods
+        elif self.counted:
+            times = "dates of the intervals" if dated else "ends of the intervals"
+        else:
+            times = "dates" if dated else "times since the start"
+        counts = "failures in each interval" + ", added up" * bool(self.more_counts)
+        return {
+            **dict.fromkeys((self.times, *self.other_times), times),
+            self.gaps: "lengths of the intervals" if self.counted else "times between failures",
+            **dict.fromkeys((self.counts, *self.more_counts), counts),
+            self.cumulative_counts: "failures so far",
+            self.number: "serial numbers, checked for missing rows",
+            self.time_of_day: "times of day",
+        }
+
+
+def select(
+    table: Table, keys: Mapping[str, object], free: list[Column], *, numeric_start: bool
+) -> Selection:
+    """Columns that the user names come first. Headers of the `free` ones fill in the rest."""
     chosen = Selection()
-    for argument, column in given.items():
-        setattr(chosen, argument, column)
+    for argument, key in keys.items():
+        if key is True or (argument != "counts" and isinstance(key, list | tuple)):
+            raise TypeError(f"{argument}= takes a column's name or position, not {key!r}.")
+        if columns := meaning.columns_named(table, key, argument):
+            setattr(chosen, argument, columns[0])
+            chosen.more_counts += tuple(columns[1:])
+    if chosen.failed and chosen.censored:
+        raise ValueError("Pass failed= or censored=, not both.")
     found: _ByRole = defaultdict(list)
-    for column in table.columns:
+    for column in free:
         role = tabular.role_of(column.name)
         # Without its counts or flags a table means something else, so those may not be blank.
-        if column not in given.values() and (role in _ESSENTIAL or not _is_empty(column)):
+        if role in _ESSENTIAL or column.filled.any():
             found[role].append(column)
-    if not (chosen.counted or chosen.failed):
+    filled = [column for column in free if column.filled.any()]
+    given_gaps, counts_given = chosen.gaps, chosen.counted
+    # The user's choice of one column dismisses its rivals.
+    rivals = [*found[Role.FAILED], *found[Role.CENSORED]]
+    if chosen.counted:
+        rivals = [column for column in rivals if squash(column.name) == "indicator"]
+    elif not chosen.status and keys["failed"] is not False:
+        rivals = []
+    rivals += [c for c in found[Role.FAILURE] if chosen.status and squash(c.name) == "fault"]
+    if not (chosen.counted or chosen.status):
         _find_failures(table, chosen, found, keys)
+    if not (chosen.counted or keys["counts"] is False or chosen.lists_failures):
+        _find_severities(chosen, filled)
     if not (chosen.gaps or chosen.times):
-        _find_times(table, chosen, found, "counts" in given or "cumulative_counts" in given)
+        _find_times(table, chosen, found, filled, counts_given, numeric_start)
     if chosen.times and holds_dates(chosen.times):
-        chosen.gaps, chosen.number, chosen.other_times = given.get("gaps"), None, ()
-        chosen.time_of_day = tabular.time_of_day_column(table, chosen.times)
+        chosen.gaps, chosen.number, chosen.other_times = given_gaps, None, ()
+        clock = tabular.time_of_day_column(table, chosen.times)
+        chosen.time_of_day = clock if clock in free else None
+    elif chosen.times and chosen.counted:
+        chosen.by_period = _names_periods(chosen.times, numeric_start)
+        chosen.in_periods = chosen.by_period and counts_given and keys["times"] is None
+    chosen.unused = tuple(c for c in filled if c not in chosen.columns and c not in rivals)
     return chosen
 
 
-def _find_failures(table: Table, chosen: Selection, found: _ByRole, keys: dict[str, Key]) -> None:
+def _find_severities(chosen: Selection, columns: list[Column]) -> None:
+    """Counts that stand in one column for each severity."""
+    levels = [c for c in columns if _LEVEL.fullmatch(meaning.words(c.name))]
+    if len(levels) > 1 and all(meaning.whole_numbers(column) is not None for column in levels):
+        times = {Role.GAPS, Role.NUMBER, Role.OPENED}
+        flags = all(np.max(meaning.whole_numbers(column)) <= 1 for column in levels)  # type: ignore[arg-type]
+        if not flags and times.isdisjoint(tabular.role_of(column.name) for column in columns):
+            chosen.counts, chosen.more_counts = levels[0], tuple(levels[1:])
+            chosen.adds_severities = True
+
+
+def _names_periods(column: Column, numeric_start: bool) -> bool:
+    return tabular.holds_periods(column) and not (numeric_start and holds_numbers(column))
+
+
+def _find_failures(
+    table: Table, chosen: Selection, found: _ByRole, keys: Mapping[str, object]
+) -> None:
     if keys["failed"] is not False:
         chosen.failed = _only(table, found[Role.FAILED], "failed")
-        chosen.censored = _only(table, found[Role.CENSORED], "failed")
+        chosen.censored = _only(table, found[Role.CENSORED], "censored")
     if keys["counts"] is not False:
         counts = [c for c in found[Role.COUNTS] if not tabular.holds_prose(c)]
         chosen.counts = _only(table, counts, "counts")
@@ -86,7 +196,7 @@ def _find_failures(table: Table, chosen: Selection, found: _ByRole, keys: dict[s
             chosen.counts = column  # pysrat's layout: time, fault, indicator
         elif dated and name == "status":
             continue
-        elif np.isfinite(flags := tabular.flag_values(column, FAILED_WORDS)).all() and flags.any():
+        elif np.isfinite(flags := tabular.flag_values(column, _FAILED_WORDS)).all() and flags.any():
             exact = found[Role.GAPS] or found[Role.TIMES] or flags.all()
             if name == "fault" and keys["counts"] is not False and not exact:
                 chosen.counts = column
@@ -116,8 +226,15 @@ def _refuse_running_total(table: Table, counts: Column) -> None:
         )
 
 
-def _find_times(table: Table, chosen: Selection, found: _ByRole, counts_given: bool) -> None:
-    if any(map(holds_dates, table.columns)):
+def _find_times(
+    table: Table,
+    chosen: Selection,
+    found: _ByRole,
+    free: list[Column],
+    counts_given: bool,
+    numeric_start: bool,
+) -> None:
+    if any(map(holds_dates, free)):
         found[Role.TIMES] = [c for c in found[Role.TIMES] if not tabular.holds_times_of_day(c)]
     gaps = found[Role.GAPS] + found[Role.LENGTHS] * chosen.counted
     chosen.gaps = _only(table, gaps, "gaps")
@@ -137,13 +254,18 @@ def _find_times(table: Table, chosen: Selection, found: _ByRole, counts_given: b
             chosen.times = next((c for c in vague if squash(c.name) == "t"), None)
     if chosen.gaps or chosen.times:
         return
-    chosen.times = _dates(table, found)
+    if chosen.counted and not any(map(holds_dates, free)):
+        chosen.times = next((c for c in free if _names_periods(c, numeric_start)), None)
+    chosen.times = chosen.times or _dates(table, found, free)
     if not chosen.times and len(vague) == 1:
         _deduce(table, chosen, vague[0])
     if chosen.gaps or chosen.times:
         return
-    taken = (chosen.counts, chosen.cumulative_counts, chosen.failed, chosen.censored, chosen.number)
-    numeric = vague or [c for c in table.columns if c not in taken and holds_numbers(c)]
+    numeric = vague or [c for c in free if c not in chosen.columns and holds_numbers(c)]
+    if not chosen.counted and any(map(tabular.holds_periods, free)):
+        counts = [c for c in free if meaning.whole_numbers(c) is not None]
+        options = _options("counts", [c for c in counts if not tabular.holds_periods(c)])
+        raise table.error(f"the rows are periods. Pass {options or 'counts='} for their failures.")
     if numeric or not counts_given:
         raise _question(table, chosen, numeric)
 
@@ -153,6 +275,13 @@ def _deduce(table: Table, chosen: Selection, column: Column) -> None:
     values = tabular.read_numbers(table, [column])[0]
     steps = np.diff(values)
     if chosen.counted:
+        if tabular.role_of(column.name) is Role.PERIOD and steps.any():
+            # Periods may be listed newest first, or again for each severity or system.
+            numbered = np.diff(np.unique(values))
+            regular = (steps <= 0).all() or (len(numbered) < len(steps) and values.min() <= 1)
+            if regular and (numbered == 1).all() and not _LENGTH.fullmatch(squash(column.name)):
+                chosen.times = column
+                return
         if chosen.failed and squash(column.name) == "time":
             chosen.gaps = column  # pysrat's layout
         elif len(steps) > 1 and np.allclose(steps, steps[0], rtol=1e-9, atol=0) and steps[0] >= 0:
@@ -165,8 +294,8 @@ def _deduce(table: Table, chosen: Selection, column: Column) -> None:
         chosen.gaps = column
 
 
-def _dates(table: Table, found: _ByRole) -> Column | None:
-    dated = [c for c in table.columns if holds_dates(c)]
+def _dates(table: Table, found: _ByRole, free: list[Column]) -> Column | None:
+    dated = [c for c in free if holds_dates(c)]
     named = found[Role.OPENED] + found[Role.DATE]
     dated += [c for c in named if c not in dated and (not dated or holds_numbers(c))]
     opened = [c for c in dated if c in found[Role.OPENED]]
@@ -208,16 +337,11 @@ def _question(table: Table, chosen: Selection, numeric: list[Column]) -> ValueEr
 
 def _only(table: Table, columns: list[Column], argument: str) -> Column | None:
     if len(columns) > 1:
-        raise table.error(f"several columns could be meant. Pass {_options(argument, columns)}.")
+        total = f", or counts={[c.label for c in columns]} for their sum" * (argument == "counts")
+        options = _options(argument, columns) + total
+        raise table.error(f"several columns could be meant. Pass {options}.")
     return columns[0] if columns else None
 
 
 def _options(argument: str, columns: list[Column]) -> str:
-    repeated = len({c.name for c in columns}) < len(columns)
-    return " or ".join(f"{argument}={c.position if repeated else c.key}" for c in columns)
-
-
-def _is_empty(column: Column) -> bool:
-    if not isinstance(column.cells, np.ndarray) or column.cells.dtype == object:
-        return all(cell == "" for cell in column.cells)
-    return column.cells.dtype.kind in "fmM" and bool(np.isnan(column.cells).all())
+    return " or ".join(f"{argument}={column.key}" for column in columns)

@@ -83,9 +83,9 @@ def failure_times(
     moments = dates.moments
     first, last = int(moments.argmin()), int(moments.argmax())
     if window.start is None:
-        # The wait for the first failure is unknown, so that failure can only start the clock.
-        start, failed = moments[first], failed & (np.arange(len(moments)) != first)
-        if not failed.any():
+        # The wait for the first failures is unknown, so they can only start the clock.
+        start, failed = moments[first], failed & (moments > moments[first])
+        if (moments == start).all():
             raise table.error("one date gives no time between failures. Pass start=.")
     else:
         start = dates.moment(window.start, "start", first)
@@ -119,6 +119,30 @@ def interval_lengths(
     ends = dates.moments + DAY * int(tabular.are_whole_days(local))
     table.require(ends > start, column, f"is not after start={window.start!r}.")
     return order, window.in_unit(np.diff(ends[order], prepend=start))
+
+
+def period_lengths(
+    table: Table, column: Column, periods: np.ndarray, window: Window
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same, for months, quarters or weeks."""
+    order = np.argsort(periods[:, 0], kind="stable")
+    begins, ends = periods[order].T
+    steps = np.zeros(len(order), "timedelta64[us]")
+    steps[order[1:]] = begins[1:] - ends[:-1]
+    table.require(steps >= 0 * DAY, column, "is there twice. Add up the counts of each period.")
+    table.require(
+        steps == 0 * DAY,
+        column,
+        "does not follow the period before it. Add a row of 0 for each period without failures.",
+    )
+    if window.start is not None:
+        start = Dates(begins).moment(window.start, "start", 0)
+        if not begins[0] <= start < ends[0]:
+            raise table.cell_error(
+                column, int(order[0]), f"does not hold start={window.start!r}. Leave out start=."
+            )
+        begins[0] = start
+    return order, window.in_unit(ends - begins)
 
 
 def _calendar_periods(moments: np.ndarray) -> np.ndarray | None:

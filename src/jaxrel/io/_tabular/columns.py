@@ -4,8 +4,10 @@ import re
 from collections.abc import Callable
 from enum import Enum
 
+import numpy as np
+
 from jaxrel.io._tabular.dates import is_date, time_of_day
-from jaxrel.io._tabular.layout import UNIT
+from jaxrel.io._tabular.layout import UNIT, is_value
 from jaxrel.io._tabular.numbers import is_number
 from jaxrel.io._tabular.table import Column, Table, squash
 
@@ -18,7 +20,9 @@ _TIME = "(?:(?:test|testing|execution|exec|cpu|operating|running)?(?:times?|hour
 _COUNTS = (
     f"(?:(?:{_COUNT})?(?:new)?{_FOUND}{_FAILURES}{_FOUND}|{_FAILURE}s?counts?|counts?|quantity|qty)"
 )
-_PERIOD = "(?:week|day|month|hour|year|period|interval|timeinterval|semaine|jour|woche|tag)"
+_PERIOD = (
+    "(?:week|day|month|hour|year|period|interval|timeinterval|semaine|jour|mois|woche|tag|monat)"
+)
 _UNIT_ENDING = re.compile(rf"[\W_]+(?:(?:in|en)[\W_]+)?(?:cpu[\W_]*)?(?:{UNIT})$", re.IGNORECASE)
 BRACKETS = re.compile(r"[(\[].*[)\]]")
 _TELLING = re.compile("cum|kum|total|between|since", re.IGNORECASE)
@@ -49,7 +53,7 @@ class Role(Enum):
     PERIOD = f"{_PERIOD}(?:number|no)?"
     SOME_TIME = f"t|ttf|{_TIME}(?:to{_FAILURE})?|elapsed(?:time)?|duration|duree|length|{UNIT}"
     OPENED = (
-        "(?:date|time)?(?:created|creation|opened|open|reported|submitted|detected|found|occurred)"
+        "(?:date|time)?(?:created|creation|opened|open|firstseen|reported|submitted|detected|found|occurred)"
         f"(?:at|on|date|time|ts)?|{_FAILURE}date|date(?:de|of)(?:creation|{_FAILURE})|erstellt(?:am)?"
     )
     CLOSED = (
@@ -93,6 +97,13 @@ def holds_prose(column: Column) -> bool:
     return _mostly(lambda cell: isinstance(cell, str) and cell[0].isalpha(), column)
 
 
+def holds_text(column: Column) -> bool:
+    """Whether the cells that are filled are mostly neither numbers nor dates."""
+    return column.cells.dtype == object and _mostly(
+        lambda cell: isinstance(cell, str) and not is_value(cell), column
+    )
+
+
 def time_of_day_column(table: Table, dates: Column) -> Column | None:
     """The times of day that go with a column of dates."""
     for column in table.columns:
@@ -108,4 +119,5 @@ def time_of_day_column(table: Table, dates: Column) -> Column | None:
 
 def _mostly(test: Callable[[object], bool], column: Column) -> bool:
     sample = [cell for cell in column.cells[:30].tolist() if cell != ""]
+    sample = sample or column.cells[np.flatnonzero(column.filled)[:30]].tolist()
     return 2 * sum(map(test, sample)) > len(sample)

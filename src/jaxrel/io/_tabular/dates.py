@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime, time, timedelta, timezone
 from typing import cast
 
@@ -11,6 +11,7 @@ import numpy as np
 from jaxrel._checks import require_known
 from jaxrel.io._tabular.spans import Cells, Spans
 from jaxrel.io._tabular.table import Column, Table
+from jaxrel.io._tabular.zones import UnknownZone, in_zone, split_zone, zone_of
 from jaxrel.markov import coded
 
 _ORDERS = ("dmy", "mdy", "ymd")
@@ -30,20 +31,14 @@ _MONTH_NAMES = (
     "november novembre noviembre",
     "december decembre dezember diciembre",
 )
-_MONTHS = {
+MONTHS = {
     name[:length]: month
     for month, names in enumerate(_MONTH_NAMES, 1)
     for name in names.split()
     for length in (3, 4, None)
     if name[:length] != "jui"
 }
-_ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "eet": 2}
-_ZONE_HOURS |= {"eest": 3, "jst": 9, "edt": -4, "est": -5, "mdt": -6, "mst": -7}
-_ZONE_HOURS |= {"pdt": -7, "pst": -8}
 _CLOCK = re.compile(r"(?<!\d)(\d\d?):(\d\d)(?::(\d\d)(?:[.,](\d+))?)?(?: ?([ap])\.?m\b\.?)?")
-_ZONE = re.compile(
-    rf"(?:(?:utc|gmt)?([+-])(\d\d?):?([0-5]\d)?(?: utc)?|\b({'|'.join(_ZONE_HOURS)}))$"
-)
 _DURATION = re.compile(r"(?:(\d{1,6}) days?,? )?(\d{1,7}):([0-5]\d):([0-5]\d(?:\.\d+)?)")
 _FILLER = re.compile(r"(mon|tue|wed|thu|fri|sat|sun)[a-z]*|st|nd|rd|th|er|t|at|a|de|of|[年月日]")
 
@@ -70,7 +65,7 @@ def is_date(cell: object) -> bool:
 def time_of_day(cell: object) -> timedelta | None:
     """The time since midnight, if the cell is a time of day."""
     text = cell.isoformat() if isinstance(cell, time) else str(cell)
-    match = _CLOCK.fullmatch(_plain(text))
+    match = _CLOCK.fullmatch(plain(text))
     return _since_midnight(match) if match else None
 
 
@@ -91,6 +86,19 @@ class Dates:
     offsets: np.ndarray | None = None
     orders: tuple[str, ...] = _ORDERS
     """The orders of day, month and year that the column allows."""
+    zone: str = ""
+    """The name of the zone of all the rows, if its offset is unknown."""
+
+    def written(self, row: int) -> datetime:
+        """A row's date, as a user could give it."""
+        moment = self.moments[row].item()
+        if self.offsets is None:
+            return moment
+        return moment.replace(tzinfo=UTC).astimezone(timezone(self.offsets[row].item()))
+
+    def take(self, rows: np.ndarray) -> "Dates":
+        offsets = None if self.offsets is None else self.offsets[rows]
+        return replace(self, moments=self.moments[rows], offsets=offsets)
 
     def moment(self, value: object, argument: str, near: int) -> np.datetime64:
         """A user's date on this column's clock. Without a zone, it takes that of row `near`."""
@@ -103,11 +111,19 @@ class Dates:
                 f"The column holds dates, so {argument}= needs an unambiguous date such as "
                 f"'2024-01-31' or '2024-01-31 08:00', not {value!r}."
             )
+        if isinstance(zone := found[0].tzinfo, UnknownZone):
+            if zone.name != self.zone:
+                raise ValueError(
+                    f"{argument}= is in the time zone {zone.name}, whose offset is unknown or "
+                    "ambiguous. Leave the zone out, to take that of the nearest row."
+                )
+            found = [found[0].replace(tzinfo=None)]
         moment = np.datetime64(_microseconds(found[0]), "us")
         if found[0].tzinfo is None:
             return moment if self.offsets is None else moment - self.offsets[near]
         if self.offsets is None:
-            raise ValueError(f"{argument}= has a time zone and the column has none. Leave it out.")
+            other = f"is in {self.zone}, whose offset is unknown" if self.zone else "has none"
+            raise ValueError(f"{argument}= has a time zone and the column {other}. Leave it out.")
         return moment
 
 
@@ -145,9 +161,44 @@ def read_dates(table: Table, column: Column, day_first: bool | None) -> Dates:
                     + ", or write the year in four digits if it comes first" * (other == "ymd")
                     + ".",
                 )
+    return _on_one_clock(table, column, moments, orders)
+
+
+def add_zones(table: Table, dates: Dates, column: Column) -> Dates:
+    """Put local times in the zones that another column gives."""
+    codes, labels = column.coded
+    zones = [
+        zone_of(label) or (UnknownZone(str(label)) if label != "" else None) for label in labels
+    ]
+    local = zip(dates.moments.tolist(), codes.tolist(), strict=True)
+    moments = [in_zone(moment, zones[code]) for moment, code in local]
+    advice = f" If the column does not hold the zones of the times, pass ignore={column.key}."
+    return _on_one_clock(table, column, moments, dates.orders, advice)
+
+
+def _on_one_clock(
+    table: Table, column: Column, moments: list[datetime], orders: tuple[str, ...], advice: str = ""
+) -> Dates:
+    zones = {moment.tzinfo for moment in moments if isinstance(moment.tzinfo, UnknownZone)}
+    if zones:
+        names = {moment.tzname() for moment in moments}
+        if len(names) == 1:  # Whatever its offset, the times between are the same.
+            local = np.array([moment.replace(tzinfo=None) for moment in moments], "datetime64[us]")
+            return Dates(local, orders=orders, zone=zones.pop().name)
+        for row, moment in enumerate(moments):
+            if isinstance(moment.tzinfo, UnknownZone):
+                moments[row] = moment.replace(tzinfo=moment.tzinfo.among(names))
+                if moments[row].utcoffset() is None:
+                    message = (
+                        f"is in the time zone {moment.tzname()}, whose offset is unknown or "
+                        f"ambiguous. Write the offset in its place, like +01:00.{advice}"
+                    )
+                    raise table.cell_error(column, row, message)
     zoned = np.array([moment.tzinfo is not None for moment in moments])
     table.require(
-        zoned == zoned[0], column, "breaks the pattern: give a time zone in every row, or in none."
+        zoned == zoned[0],
+        column,
+        f"breaks the pattern: give a time zone in every row, or in none.{advice}",
     )
     shifts = [shift // _MICROSECOND for m in moments if (shift := m.utcoffset()) is not None]
     offsets = np.array(shifts, "timedelta64[us]") if shifts else None
@@ -217,11 +268,11 @@ def _readings(cell: object) -> _Readings:
                 return (datetime.fromisoformat(cell),) * 3
             except ValueError:
                 pass
-        return _spelled(_plain(cell))
+        return _spelled(plain(cell))
     return (moment,) * 3
 
 
-def _plain(text: str) -> str:
+def plain(text: str) -> str:
     letters = unicodedata.normalize("NFKD", text.casefold())
     return letters if letters.isascii() else re.sub("[\u0300-\u036f]", "", letters)
 
@@ -241,13 +292,7 @@ def _spelled(text: str) -> _Readings:
     zone = None
     if match := _CLOCK.search(text):
         elapsed, rest = _since_midnight(match), text[match.end() :]
-        if found := _ZONE.search(rest):
-            sign, hours, minutes, name = found.groups()
-            offset = 60 * _ZONE_HOURS[name] if name else 60 * int(hours) + int(minutes or 0)
-            if offset >= 24 * 60:
-                return nothing
-            zone = timezone(timedelta(minutes=-offset if sign == "-" else offset))
-            rest = rest[: found.start()]
+        zone, rest = split_zone(rest)
         text = f"{text[: match.start()]} {rest}"
     words = [word for word in re.findall(r"[^\W\d]+", text) if not _FILLER.fullmatch(word)]
     digits = re.findall(r"\d+", text)
@@ -259,7 +304,7 @@ def _spelled(text: str) -> _Readings:
             return None
         century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
         try:
-            return datetime(century + int(year), int(month), int(day), tzinfo=zone) + elapsed
+            return in_zone(datetime(century + int(year), int(month), int(day)) + elapsed, zone)
         except (ValueError, OverflowError):
             return None
 
@@ -267,7 +312,7 @@ def _spelled(text: str) -> _Readings:
         if len(digits[0]) == 4 and not text.startswith(digits[0]):
             return nothing  # "Jan 2024, 4" is a month and a number.
         day, year = digits[::-1] if len(digits[0]) == 4 else digits
-        return (moment(year, _MONTHS.get(words[0], 0), day),) * 3
+        return (moment(year, MONTHS.get(words[0], 0), day),) * 3
     if not re.search(r"\d ?([-/.]) ?\d\d? ?\1 ?\d|年", text):
         return nothing
     first, second, third = digits

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxrel.io._tabular import layout
+from jaxrel.io._tabular import aligned, layout
 from jaxrel.io._tabular.layout import Grid, Head, IsRecord, Known, is_unit, is_value
 from jaxrel.io._tabular.numbers import is_number
 from jaxrel.io._tabular.spans import Spans, are_filled
@@ -45,7 +45,15 @@ def read_delimited(
     if declared := _SEPARATOR_LINE.match(text):
         separator, text = separator or declared[1], text[declared.end() :]
     text = text.replace("\0", "")
-    separator = separator or _find_separator(name, text, known, decimal)
+    chosen = separator or _find_separator(name, text, known, decimal)
+    if (
+        separator is None
+        and chosen in (_ONE_COLUMN, *_FIELDS)
+        and not _is_headed(text, chosen, known)
+    ):
+        tabbed = aligned.with_tabs(text)
+        text, chosen = (tabbed, "\t") if tabbed else (text, chosen)
+    separator = chosen
     grid = _split(name, text, separator, checked=True)
     head = layout.find_head(grid, known)
     if head and head.header is not None and separator == _SPACE and _is_one_name(head.names, known):
@@ -68,6 +76,19 @@ def read_delimited(
         )
     table = layout.to_table(name, grid, head, rows, "line")
     return replace(table, comma_separated=separator == ",", decimal=decimal)
+
+
+def _is_headed(text: str, separator: str, known: Known) -> bool:
+    """Whether the first rows have a header, and a cell for each of its names."""
+    grid = _split("", _beginning(text), separator)
+    head = layout.find_head(grid, known)
+    if head is None or head.header is None:
+        return False
+    return bool((grid.widths[layout.body_rows(grid, head)] == grid.widths[head.header]).all())
+
+
+def _beginning(text: str) -> str:
+    return "".join(line[0] for line in islice(_LINE.finditer(text), 2 * layout.HEAD_ROWS))
 
 
 def _is_one_name(words: list[str], known: Known) -> bool:
@@ -117,7 +138,7 @@ def _split(name: str, text: str, separator: str, *, checked: bool = False) -> Gr
 
 
 def _find_separator(name: str, content: str, known: Known, decimal: str | None) -> str:
-    text = "".join(line[0] for line in islice(_LINE.finditer(content), 2 * layout.HEAD_ROWS))
+    text = _beginning(content)
     grids = {
         separator: _split(name, text, separator)
         for separator in _SEPARATORS

@@ -165,7 +165,11 @@ def to_table(source: str, grid: Grid, head: Head, rows: np.ndarray, row_word: st
         cells, rows = np.array(across, object)[:, None], np.repeat(rows, len(across))
     names = head.names or [""] * cells.shape[1]
     used = [i for i, name in enumerate(names) if name or are_filled(cells[:, i]).any()]
-    columns = [Column(names[i], position, cells[:, i]) for position, i in enumerate(used)]
+    below = [] if head.header is None else grid.cells[head.header + 1 : head.start].tolist()
+    units = next(
+        (list(row) for row in below if not _is_decoration(_filled(row))), [""] * len(names)
+    )
+    columns = [Column(names[i], place, cells[:, i], str(units[i])) for place, i in enumerate(used)]
     above = grid.cells[: head.start if head.header is None else head.header]
     title = "\n".join(" ".join(map(str, _filled(row))) for row in above)
     return Table(source, columns, grid.numbers[rows], row_word, title)

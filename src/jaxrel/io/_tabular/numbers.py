@@ -23,8 +23,8 @@ _BLOCK = 32_768  # rows that stay in the cache
 _EXACT_DIGITS = 19 if np.finfo(np.longdouble).nmant == 63 else 15
 _TENS = (10 ** np.arange(20, dtype=np.uint64)).astype(np.longdouble)
 _FLAGS = {
-    **dict.fromkeys(["true", "yes", "y", "t", "vrai", "oui", "wahr", "ja"], 1.0),
-    **dict.fromkeys(["false", "no", "n", "faux", "non", "falsch", "nein"], 0.0),
+    **dict.fromkeys(["true", "yes", "y", "t", "vrai", "oui", "wahr", "ja", "si", "sim"], 1.0),
+    **dict.fromkeys(["false", "no", "n", "faux", "non", "falsch", "nein", "nao", "nee"], 0.0),
 }
 
 
@@ -65,17 +65,24 @@ def read_numbers(table: Table, columns: Sequence[Column]) -> list[np.ndarray]:
     return readings[mark]
 
 
+def loose_numbers(column: Column) -> np.ndarray:
+    """Good enough to tell what a column holds: either decimal mark, and NaN for other cells."""
+    if (values := _plain(column.cells, ".")) is not None:
+        return values
+    codes, labels = column.coded
+    point, comma = (np.array([_number(label, mark) for label in labels]) for mark in ".,")
+    return np.where(np.isfinite(point), point, comma)[codes]
+
+
+def flag_value(cell: object, words: dict[str, float]) -> float:
+    """1 or 0 if the cell is a flag or one of `words`, and else NaN."""
+    value = _number(str(cell).replace(",", "."), ".")
+    return value if value in (0, 1) else (_FLAGS | words).get(squash(str(cell)), np.nan)
+
+
 def flag_values(column: Column, words: dict[str, float]) -> np.ndarray:
-    """1 or 0 for each cell that is a flag or one of `words`, and NaN for the others."""
-    known = _FLAGS | words
-
-    def flag(cell: object) -> float:
-        value = _number(str(cell).replace(",", "."), ".")
-        return value if value in (0, 1) else known.get(squash(str(cell)), np.nan)
-
-    cells = column.cells.tolist()
-    flags = {cell: flag(cell) for cell in set(cells)}
-    return np.array([flags[cell] for cell in cells])
+    codes, labels = column.coded
+    return np.array([flag_value(label, words) for label in labels])[codes]
 
 
 def _plain(cells: Cells, decimal: str) -> np.ndarray | None:

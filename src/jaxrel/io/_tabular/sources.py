@@ -1,4 +1,4 @@
-"""One way in to a table: from text, an Excel workbook or pandas."""
+"""One way in to a table: from text, JSON, an Excel workbook or pandas."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from jaxrel._imports import optional
 from jaxrel.io._tabular import layout
 from jaxrel.io._tabular.delimited import read_delimited
 from jaxrel.io._tabular.layout import Grid, IsRecord, Known
+from jaxrel.io._tabular.records import is_json, read_records
 from jaxrel.io._tabular.table import Column, Table
 from jaxrel.io._text import Source, decode, load
 
@@ -55,6 +56,8 @@ def read_table(
     if sheet is not None:
         raise ValueError(f"{name} is text and has no sheets. Leave out sheet=.")
     text = decode(name, content, encoding)
+    if separator is None and is_json(text):
+        return replace(read_records(name, text), decimal=decimal)
     return read_delimited(name, text, known, separator, decimal, is_record)
 
 
@@ -120,7 +123,7 @@ def _from_sheet(name: str, sheet: Worksheet, known: Known, is_record: IsRecord) 
 
 def _from_frame(frame: DataFrame, is_record: IsRecord) -> Table:
     """The columns, followed by the index if it has a name or holds dates."""
-    dated = frame.index.dtype.kind == "M"
+    dated = frame.index.dtype.kind == "M" or _is_period(frame.index.dtype)
     if not dated:
         frame = frame.dropna(how="all")
     if len(frame) and layout.is_total([frame.index[-1], *frame.iloc[-1]], is_record):
@@ -144,10 +147,14 @@ def _name(label: object) -> str:
     return label.strip() if isinstance(label, str) else ""
 
 
+def _is_period(dtype: object) -> bool:
+    return str(dtype).startswith("period")
+
+
 def _cells(series: Series) -> np.ndarray:
     if series.dtype == np.float32:
         return series.to_numpy().astype(str).astype(np.float64)  # 0.1, not 0.10000000149
     if isinstance(series.dtype, np.dtype) and series.dtype != object:
         return series.to_numpy()
-    cells = series.astype(object).where(series.notna(), "")
+    cells = series.astype(str if _is_period(series.dtype) else object).where(series.notna(), "")
     return np.fromiter((c.strip() if isinstance(c, str) else c for c in cells), object, len(cells))

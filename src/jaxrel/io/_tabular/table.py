@@ -1,13 +1,17 @@
 """A table whose cells are not yet interpreted, and which can say where each came from."""
 
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from jaxrel._checks import require_known
-from jaxrel.io._tabular.spans import Cells
+from jaxrel.io._tabular.spans import Cells, Spans, are_filled
+from jaxrel.markov import Coded, coded
 
 Key = str | int | None
 """A column's name or position. None leaves the choice to the reader."""
@@ -20,11 +24,39 @@ class Column:
     position: int
     cells: Cells
     """Trimmed text and workbook values as objects, or the typed array of a DataFrame."""
+    unit: str = ""
+    """Its cell in a row of units below the header."""
+    has_namesake: bool = False
+
+    @property
+    def label(self) -> str | int:
+        """What selects this column."""
+        return self.position if self.has_namesake or not self.name else self.name
 
     @property
     def key(self) -> str:
-        """What a user types to select this column."""
-        return repr(self.name or self.position)
+        """The label, as a user types it."""
+        return repr(self.label)
+
+    @property
+    def filled(self) -> np.ndarray:
+        if self.cells.dtype == object:
+            return are_filled(self.cells)
+        cells = np.asarray(self.cells)
+        return ~np.isnan(cells) if cells.dtype.kind in "fmM" else np.ones(len(cells), bool)
+
+    @cached_property
+    def coded(self) -> Coded:
+        """The cells as positions in a list of the distinct ones. A missing one is blank."""
+        if isinstance(self.cells, Spans):
+            return self.cells.coded()
+        cells = self.cells
+        if cells.dtype.kind in "fmM" and (missing := np.isnan(cells)).any():
+            cells = np.where(missing, "", cells.astype(object))
+        try:
+            return coded(cells)
+        except TypeError:  # A DataFrame may hold lists.
+            return coded(np.array(list(map(str, cells)), object))
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +71,17 @@ class Table:
     comma_separated: bool = False
     decimal: str | None = None
     """The decimal mark, if the user has named it."""
+
+    def __post_init__(self) -> None:
+        names = Counter(column.name for column in self.columns)
+        if any(names[c.name] > 1 and c.name and not c.has_namesake for c in self.columns):
+            columns = [replace(c, has_namesake=names[c.name] > 1) for c in self.columns]
+            object.__setattr__(self, "columns", columns)
+
+    def take(self, rows: np.ndarray) -> Self:
+        """The table of these rows. Its columns keep their positions."""
+        columns = [replace(column, cells=column.cells[rows]) for column in self.columns]
+        return replace(self, columns=columns, rows=self.rows[rows])
 
     def column(self, key: str | int, argument: str) -> Column:
         """The column at a position, or of a name in any letter case."""
@@ -68,7 +111,8 @@ class Table:
         return found[0]
 
     def listing(self) -> str:
-        keys = ", ".join(c.key for c in self.columns[:20]) + ", ..." * (len(self.columns) > 20)
+        keys = ", ".join(repr(c.name or c.position) for c in self.columns[:20])
+        keys += ", ..." * (len(self.columns) > 20)
         return f"The columns are {keys}."
 
     def error(self, message: str) -> ValueError:

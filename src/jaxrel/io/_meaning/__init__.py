@@ -1,0 +1,25 @@
+"""What the columns of field data mean, for the readers of failures and of lifetimes."""
+
+from jaxrel.io._meaning.account import describe_columns, record_columns
+from jaxrel.io._meaning.status import (
+    Events,
+    Status,
+    as_events,
+    describe_status,
+    find_status,
+    read_status,
+    status_question,
+)
+from jaxrel.io._meaning.unused import (
+    Ignore,
+    Keys,
+    columns_named,
+    expecting,
+    holds_units,
+    may_count,
+    refuse_mixed_units,
+    refuse_unread_flags,
+    whole_numbers,
+    zone_column,
+)
+from jaxrel.io._meaning.vocabulary import Hint, any_of, hint_of, words

@@ -1,0 +1,247 @@
+"""The column that says which rows are failures: in words, letters or flags."""
+
+import re
+from collections.abc import Hashable, Iterable, Mapping
+from enum import IntEnum
+from typing import TypeAlias
+
+import numpy as np
+
+from jaxrel._checks import require_known
+from jaxrel.io import _tabular as tabular
+from jaxrel.io._meaning.vocabulary import Hint, Word, hint_of, word_of, words
+from jaxrel.io._tabular import Column, Table, is_number
+
+
+class Status(IntEnum):
+    FAILURE = 0
+    CENSORED = 1
+    """Time without a failure."""
+    START = 2
+    LEFT_CENSORED = 3
+    INTERVAL = 4
+    SKIPPED = 5
+
+
+Events: TypeAlias = Mapping[str, Status]
+"""The user's own words, in the spelling that `_spelled` gives."""
+
+_NAMES = {"failure": Status.FAILURE, "censored": Status.CENSORED, "end": Status.CENSORED}
+_OF_HISTORY = {"start": Status.START}
+_OF_UNITS = {"left_censored": Status.LEFT_CENSORED}
+_MEANINGS = {
+    Word.FAILURE: Status.FAILURE,
+    **dict.fromkeys((Word.CENSORED, Word.WORKING, Word.END), Status.CENSORED),
+}
+# A repair is no failure of a system. Of a unit it may be, so there the user must say.
+_IN_HISTORY = _MEANINGS | {Word.START: Status.START, Word.NO_FAILURE: Status.CENSORED}
+_IN_UNITS = _MEANINGS | {Word.LEFT_CENSORED: Status.LEFT_CENSORED, Word.INTERVAL: Status.INTERVAL}
+_LETTERS = {"f": Word.FAILURE, "s": Word.CENSORED, "c": Word.CENSORED, "e": Word.END}
+_LETTERS |= {"rc": Word.CENSORED, "lc": Word.LEFT_CENSORED, "ic": Word.INTERVAL}
+_LEGEND = re.compile(r"\b(\w+) ?[=:] ?([^,;/)\]=:]+?)(?= *(?:[,;/)\]]|\w+ ?[=:]|$))")
+_MOST_WORDS = 12
+_DESCRIPTIVE = (Hint.NOTE, Hint.DETAIL, Hint.SEVERITY, Hint.SYSTEM, Hint.PLACE, Hint.ZONE)
+
+
+def as_events(events: Mapping[Hashable, str | None] | None, *, units: bool) -> Events:
+    """Check `events=`. `units` says whether rows are units, and not events in a history."""
+    if events is not None and not isinstance(events, Mapping):
+        raise TypeError(f'events= is a dict such as {{"Worn": "failure"}}, not {events!r}.')
+    names = _NAMES | (_OF_UNITS if units else _OF_HISTORY)
+    for meaning in (events or {}).values():
+        if meaning is not None:
+            require_known(meaning, names, "meaning", "events=")
+    return {
+        _spelled(word): Status.SKIPPED if meaning is None else names[meaning]
+        for word, meaning in (events or {}).items()
+    }
+
+
+def find_status(
+    table: Table, columns: Iterable[Column], events: Events, *, units: bool
+) -> Column | None:
+    """The column whose words tell failures from other rows. One that may do so is asked about."""
+    columns = list(columns)
+    if events:
+        shared = {c: len(events.keys() & map(_spelled, c.coded.labels)) for c in columns}
+        found = [c for c in columns if shared[c] == max(shared.values()) > 0]
+        found = [c for c in found if hint_of(c) is Hint.STATUS] or found
+        if not found:
+            raise table.error(f"no column holds the words of events=. {table.listing()}")
+    else:
+        found = [column for column in columns if _tells_rows_apart(column, units)]
+    understood = [c for c in found if None not in _meanings(c, events, None, units)]
+    # A second column, such as the mode of failure, may repeat what the first says.
+    verdicts = {read_status(table, c, events, None, units=units).tobytes() for c in understood}
+    if len(verdicts) > 1 or (events and len(found) > 1 and not understood):
+        options = " or ".join(f"failed={column.key}" for column in understood or found)
+        raise table.error(f"several columns say which rows are failures. Pass {options}.")
+    if understood:
+        column = understood[0]
+        if events or hint_of(column) not in _DESCRIPTIVE or _is_plain(column):
+            return column
+    if found:
+        raise _question(table, found[0], _meanings(found[0], events, None, units), events)
+    return None
+
+
+def read_status(
+    table: Table, column: Column, events: Events, one: Status | None, *, units: bool
+) -> np.ndarray:
+    """The `Status` of each row. `one` is what 1, true and yes mean, if that is known."""
+    meanings = _meanings(column, events, one, units)
+    if None not in meanings:
+        return np.array(meanings)[column.coded.codes]
+    first = meanings.index(None)
+    label = column.coded.labels[first]
+    if one is not None and (label == "" or is_number(label)):
+        raise table.cell_error(
+            column,
+            int(np.argmax(column.coded.codes == first)),
+            "is not a flag: 1 or 0, true or false. Correct it, or say what it means, as in "
+            f"events={{{label!r}: 'censored'}}. Pass "
+            + f"counts={column.key} if the column counts failures, or " * (label != "")
+            + "failed=False to ignore it.",
+        )
+    raise _question(table, column, meanings, events)
+
+
+def _meanings(
+    column: Column, events: Events, one: Status | None, units: bool
+) -> list[Status | None]:
+    """Of each distinct cell."""
+    known = _IN_UNITS if units else _IN_HISTORY
+    spellings = list(map(_spelled, column.coded.labels))
+    legend = {_spelled(cell): word_of(word) for cell, word in _LEGEND.findall(column.name)}
+    own = {cell: known[word] for cell, word in legend.items() if word in known}
+    binary = (Status.FAILURE, Status.CENSORED)
+    for flag, meaning in (own | dict(events)).items():
+        if flag in ("0", "1") and meaning in binary and (one is None or flag in own):
+            one = meaning if flag == "1" else Status(1 - meaning)
+    # F is "failed" beside S for "suspended", and "false" beside T.
+    flags = (
+        {"f": 0.0} if "t" in spellings or (one is Status.CENSORED and "s" not in spellings) else {}
+    )
+    meanings: list[Status | None] = []
+    for label, spelling, word in zip(column.coded.labels, spellings, _words(column), strict=True):
+        flag = np.nan if one is None else tabular.flag_value(label, flags)
+        if spelling in events or spelling in own:
+            meanings.append(events.get(spelling, own.get(spelling)))
+        elif one is not None and np.isfinite(flag):
+            meanings.append(one if flag else Status(1 - one))
+        elif column.name == "pull_request":
+            meanings.append(Status.SKIPPED if spelling else Status.FAILURE)
+        else:
+            meanings.append(known.get(word) if word else None)
+    return meanings
+
+
+def _words(column: Column) -> list[Word | None]:
+    spellings = list(map(_spelled, column.coded.labels))
+    letters = _LETTERS | ({"s": Word.START} if "e" in spellings else {})
+    if hint_of(column) in _DESCRIPTIVE or not all(len(s) <= 2 or word_of(s) for s in spellings):
+        letters = {}
+    return [letters.get(spelling) or word_of(spelling) for spelling in spellings]
+
+
+def _tells_rows_apart(column: Column, units: bool) -> bool:
+    if column.cells.dtype.kind in "mM" or not tabular.holds_text(column):
+        return bool(_LEGEND.search(column.name)) and None not in _meanings(column, {}, None, units)
+    hint, (codes, labels) = hint_of(column), column.coded
+    if hint is Hint.NOTE and not units and _ends_the_test(str(labels[codes[-1]])):
+        return True
+    if column.name == "pull_request":
+        return True
+    if len(labels) > 1000:
+        return False
+    found = _words(column)
+    spelled_out = {word_of(label) for label in labels}
+    if found.count(Word.WORKFLOW) > (Word.FAILURE in found) and not units:
+        return False
+    others = set(found) - {None, Word.FAILURE, Word.WORKFLOW}
+    if hint in _DESCRIPTIVE:
+        labelled = column.name.lower() in ("labels", "tags") and Word.NO_DEFECT in found
+        beside_failures = Word.FAILURE in found and (units or None not in found)
+        plain = {Word.START, Word.END} | ({Word.WORKING, Word.NO_FAILURE} if units else set())
+        return Word.CENSORED in found or labelled or (beside_failures and bool(others & plain))
+    if Word.FAILURE in found:
+        if others or hint is Hint.STATUS:
+            return bool(others) or (set(found) != {Word.FAILURE} and _is_category(column))
+        # Other words beside "failure" itself are hardly kinds of failure.
+        named = any(re.fullmatch("f|fail(ed|ure)|panne|ausfall", _spelled(x)) for x in labels)
+        return named and None in found and len(labels) <= 4
+    if hint is Hint.STATUS:
+        return bool(others - {Word.NO_FAILURE}) or (len(labels) > 1 and _is_category(column))
+    if hint is Hint.KIND and len(labels) > 1:
+        return bool((others & spelled_out) - {Word.WORKING})
+    return bool(spelled_out & {Word.CENSORED, Word.END, Word.NO_DEFECT})
+
+
+def _is_category(column: Column) -> bool:
+    """Whether a few short texts recur, unlike descriptions."""
+    labels = column.coded.labels
+    few = len(labels) <= _MOST_WORDS and len(labels) < max(len(column.cells), 3)
+    return few and all(len(str(label).split()) <= 3 for label in labels)
+
+
+def _is_plain(column: Column) -> bool:
+    return Word.FAILURE in _words(column)
+
+
+def _ends_the_test(note: str) -> bool:
+    clauses = {word_of(clause) for clause in re.split(r"[,;.:()]| - ", note)}
+    return Word.CENSORED in clauses or word_of(note) is Word.END
+
+
+def status_question(table: Table, column: Column) -> ValueError:
+    return _question(table, column, [None] * len(column.coded.labels), {})
+
+
+def _question(
+    table: Table, column: Column, meanings: list[Status | None], events: Events
+) -> ValueError:
+    labels = column.coded.labels
+    unknown = [x for x, meaning in zip(labels, meanings, strict=True) if meaning is None] or labels
+    guesses = {
+        label: None
+        if word_of(label) is Word.NO_DEFECT
+        else "censored"
+        if _ends_the_test(str(label))
+        or (label == "" and hint_of(column) is Hint.DETAIL)
+        or word_of(label) in (Word.NO_FAILURE, Word.WORKING)
+        else "failure"
+        for label in unknown[: 2 * _MOST_WORDS]
+    }
+    more = " and the other words" * (len(unknown) > len(guesses))
+    return table.error(
+        f"column {column.key} may say which rows are failures, and it is not clear what "
+        f"{', '.join(map(repr, list(guesses)[:4]))} stands for. "
+        + (
+            f"Add to events=, as in {guesses!r}{more}"
+            if events
+            else f"Pass failed={column.key} with events={guesses!r}{more}"
+        )
+        + ", where each word is a 'failure', is 'censored' if it marks time without one, or is "
+        "None to leave its rows out."
+        + f" If the column changes nothing, pass ignore={column.key}."
+        * (not events)
+    )
+
+
+def _spelled(cell: object) -> str:
+    """Case and punctuation make no difference, and 1, 1.0 and "1" are the same."""
+    text = str(cell)
+    if re.fullmatch(r"-?\d+([.,]0*)?", text):
+        return re.split("[.,]", text)[0]
+    return words(text) or text
+
+
+def describe_status(column: Column, status: np.ndarray) -> str:
+    """Each meaning, with the cells that were given it."""
+    codes, labels = column.coded
+    parts = []
+    for meaning in map(Status, np.unique(status)):
+        cells = [repr(labels[code]) for code in np.unique(codes[status == meaning])]
+        shown = ", ".join(cells[:5]) + ", ..." * (len(cells) > 5)
+        parts.append(f"{meaning.name.lower().replace('_', ' ')} for {shown}")
+    return f"status: {'; '.join(parts)}"
