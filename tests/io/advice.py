@@ -11,7 +11,9 @@ _ARGUMENT = rf"\b([a-z_]+)=({_VALUE})"
 
 def choices(message):
     """Arguments that are joined by "with" go together."""
-    advice = re.split(r"\b(?=[Pp]ass |Use |as in |Add |choose |trust |with decimal)", message, maxsplit=1)[1:]
+    advice = re.split(
+        r"\b(?=[Pp]ass |Use |as in |Add |choose |trust |with decimal)", message, maxsplit=1
+    )[1:]
     for group in re.finditer(rf"{_ARGUMENT}(?: with {_ARGUMENT})*", "".join(advice)):
         yield {name: ast.literal_eval(value) for name, value in re.findall(_ARGUMENT, group[0])}
 

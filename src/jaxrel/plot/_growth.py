@@ -131,9 +131,10 @@ def mean_cumulative_function(
         >>> print(plot.mean_cumulative_function(fleet).lines[0].get_ydata())
         [0.  0.5 1.  2.  2. ]
     """
+    entries: list[tuple[str, Fleet | FailureData | MeanCumulativeFunction]] = named(fleets, "fleet")
     estimates = [
         (name, x if isinstance(x, MeanCumulativeFunction) else growth.mean_cumulative_function(x))
-        for name, x in named(fleets, "fleet")
+        for name, x in entries
     ]
     level = None if level is None else _probability(level, "level")
     ax = axes(ax)
@@ -141,7 +142,8 @@ def mean_cumulative_function(
         ages = np.r_[0, one.times, one.end]
         curve(ax, ages, one.expected_failures(ages), name, drawstyle="steps-post")
         if level is not None:
-            shade = _SHADE | {"color": ax.lines[-1].get_color()}
+            shade = _SHADE.copy()
+            shade["color"] = ax.lines[-1].get_color()
             label = f"{100 * level:g} % band" if len(estimates) == 1 else None
             lower, upper = one.interval(ages, level=level)
             ax.fill_between(ages, lower, upper, step="post", label=label, **shade)

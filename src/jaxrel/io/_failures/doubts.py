@@ -83,6 +83,19 @@ def refuse_several_systems(records: Records) -> None:
             )
 
 
+def refuse_marked_ends(records: Records) -> None:
+    """In any language, a word that only the last row has may mark the end of observation."""
+    chosen = records.chosen
+    if chosen.status or chosen.counted or chosen.lists_reports or len(records.status) < 4:
+        return
+    for column in chosen.unused:
+        if hint_of(column) is None and tabular.holds_text(column):
+            codes = column.coded.codes
+            if (codes[1:-1] == codes[1]).all() and codes[-1] not in codes[:-1]:
+                more = f" If it names systems, use read_fleet with system={column.key}."
+                raise meaning.status_question(records.table, column, more)
+
+
 def refuse_unread_end(records: Records) -> None:
     table, chosen = records.table, records.chosen
     if chosen.counted or len(records.status) < 2:
@@ -151,11 +164,7 @@ def _splits_systems(column: Column, records: Records, steps: np.ndarray | None) 
         if dated and not counted:
             starts = (records.status == Status.START).sum() > 1
             return hint is Hint.SYSTEM and (restarts or starts)
-        if (
-            restarts
-            and 2 * size <= len(codes)
-            and hint not in (Hint.NOTE, Hint.SEVERITY, Hint.KIND)
-        ):
+        if restarts and hint not in (Hint.NOTE, Hint.SEVERITY, Hint.KIND):
             return True
         if dated or records.periods is not None:
             repeated = len(np.unique(np.cumsum(np.r_[0, steps]))) < len(codes)

@@ -109,7 +109,7 @@ def _limits(
 ) -> dict[Hashable, Moment]:
     """The start or the end of each system for which one is given."""
     table, names = reading.table, owner.coded.labels
-    if hasattr(given, "items"):
+    if given is not None and hasattr(given, "items"):
         spelled = {str(name): name for name in names}
         limits = {spelled.get(str(name), name): value for name, value in given.items()}
         for name in limits.keys() - names:

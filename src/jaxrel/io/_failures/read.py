@@ -97,6 +97,8 @@ def read_failures(
     window = Window(start, end, unit, day_first)
     records = reading.records(window)
     doubts.refuse_several_systems(records)
+    if failed is not False:
+        doubts.refuse_marked_ends(records)
     if end is None:
         doubts.refuse_unread_end(records)
     records, window = history.with_start(in_order(records, reading.uses), window)

@@ -57,9 +57,9 @@ class Reading:
             encoding=options.get("encoding"),
         )
         self.table = casre.with_names(table, self._keys)
-        ignored = meaning.columns_named(self.table, options.get("ignore"), "ignore")
-        given = [c for k, v in self._keys.items() for c in meaning.columns_named(self.table, v, k)]
-        self.free = [c for c in self.table.columns if c not in ignored and c not in given]
+        self.free = meaning.other_columns(
+            self.table, self._keys | {"ignore": options.get("ignore")}
+        )
         self.uses: dict[Column | None, str] = {}
 
     def set_aside(self, column: Column, use: str) -> None:
@@ -73,10 +73,14 @@ class Reading:
         """`blank_times` leaves out the rows without a time, which only name a system."""
         table, options = self.table, self.options
         events = meaning.as_events(options.get("events"), units=False)
-        chosen = select(table, self._keys, self.free, numeric_start=isinstance(window.start, Real))
+        chosen = select(
+            table,
+            self._keys,
+            self.free,
+            numeric_start=isinstance(window.start, Real),
+            ignore_rest=options.get("ignore") is True,
+        )
         chosen.in_periods &= window.start is None and window.unit is None
-        if options.get("ignore") is True:
-            chosen.unused = ()
         status = self._status(chosen, events)
         meaning.refuse_mixed_units(table, chosen.unused)
         records = Records(table, chosen, status, {})
@@ -116,7 +120,11 @@ class Reading:
     def _in_zones(self, records: Records) -> Records:
         chosen, dates = records.chosen, records.dates
         clock = chosen.time_of_day or chosen.times
-        if not (dates and clock and (column := meaning.zone_column(chosen.unused, dates, clock))):
+        if not (
+            dates
+            and clock
+            and (column := meaning.zone_column(records.table, chosen.unused, dates, clock))
+        ):
             return records
         self.uses[column] = "time zones"
         return replace(records, dates=tabular.add_zones(records.table, dates, column))

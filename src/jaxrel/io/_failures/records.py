@@ -102,13 +102,13 @@ def _by_calendar(records: Records, uses: dict[Column | None, str]) -> Records:
     if chosen.number or any((step >= 0).all() for step in steps.values()):
         return records
     for column, step in steps.items():
-        if (step <= 0).all():
+        if (step <= 0).all() and not _is_identifier(column):
             uses[column] = "the order of the rows, which are newest first"
             return records.take(np.arange(len(records.status))[::-1])
     for column, step in steps.items():
         # A fall or two may be a slip of the pen, or a new year.
         dated = tabular.holds_dates(column) or tabular.holds_periods(column)
-        if dated and 4 * (step < 0).sum() > len(step):
+        if (dated or _is_identifier(column)) and 4 * (step < 0).sum() > len(step):
             raise table.error(
                 f"the rows are not in the order of column {column.key}. Sort them, or pass "
                 f"ignore={column.key} if they are in the order in which they happened."
@@ -142,6 +142,10 @@ def _ranks(table: Table, column: Column) -> np.ndarray | None:
             if falls
             else None
         )
+    if _is_identifier(column):
+        # Identifiers need not follow time, but a count down suggests that the newest is first.
+        numbers = tabular.loose_numbers(column)
+        return numbers if len(numbers) > 2 and (np.diff(numbers) == -1).all() else None
     if not _numbers_periods(column):
         return None
     codes, labels = column.coded
@@ -151,6 +155,10 @@ def _ranks(table: Table, column: Column) -> np.ndarray | None:
         return np.cumsum((np.diff(months, prepend=months[0]) + 5) % 12 - 5)
     found = [re.fullmatch(r"\D*(\d{1,9})(?: 0)?", text) for text in texts]
     return np.array([int(match[1]) for match in found if match])[codes] if all(found) else None
+
+
+def _is_identifier(column: Column) -> bool:
+    return bool(re.fullmatch(r"(\w+ )?id|no|nr|number", meaning.words(column.name)))
 
 
 def _numbers_periods(column: Column) -> bool:

@@ -113,7 +113,12 @@ class Selection:
 
 
 def select(
-    table: Table, keys: Mapping[str, object], free: list[Column], *, numeric_start: bool
+    table: Table,
+    keys: Mapping[str, object],
+    free: list[Column],
+    *,
+    numeric_start: bool,
+    ignore_rest: bool,
 ) -> Selection:
     """Columns that the user names come first. Headers of the `free` ones fill in the rest."""
     chosen = Selection()
@@ -142,8 +147,8 @@ def select(
     rivals += [c for c in found[Role.FAILURE] if chosen.status and squash(c.name) == "fault"]
     if not (chosen.counted or chosen.status):
         _find_failures(table, chosen, found, keys)
-    if not (chosen.counted or keys["counts"] is False or chosen.lists_failures):
-        _find_severities(chosen, filled)
+    if not (chosen.counted or keys["counts"] is False or chosen.lists_failures or ignore_rest):
+        _find_severities(table, chosen, filled)
     if not (chosen.gaps or chosen.times):
         _find_times(table, chosen, found, filled, counts_given, numeric_start)
     if chosen.times and holds_dates(chosen.times):
@@ -153,19 +158,28 @@ def select(
     elif chosen.times and chosen.counted:
         chosen.by_period = _names_periods(chosen.times, numeric_start)
         chosen.in_periods = chosen.by_period and counts_given and keys["times"] is None
-    chosen.unused = tuple(c for c in filled if c not in chosen.columns and c not in rivals)
+    if not ignore_rest:
+        chosen.unused = tuple(c for c in filled if c not in chosen.columns and c not in rivals)
     return chosen
 
 
-def _find_severities(chosen: Selection, columns: list[Column]) -> None:
+def _find_severities(table: Table, chosen: Selection, columns: list[Column]) -> None:
     """Counts that stand in one column for each severity."""
-    levels = [c for c in columns if _LEVEL.fullmatch(meaning.words(c.name))]
-    if len(levels) > 1 and all(meaning.whole_numbers(column) is not None for column in levels):
-        times = {Role.GAPS, Role.NUMBER, Role.OPENED}
-        flags = all(np.max(meaning.whole_numbers(column)) <= 1 for column in levels)  # type: ignore[arg-type]
-        if not flags and times.isdisjoint(tabular.role_of(column.name) for column in columns):
-            chosen.counts, chosen.more_counts = levels[0], tuple(levels[1:])
-            chosen.adds_severities = True
+    roles = {tabular.role_of(column.name) for column in columns}
+    named = (c for c in columns if _LEVEL.fullmatch(meaning.words(c.name)))
+    levels = {c: values for c in named if (values := meaning.whole_numbers(c)) is not None}
+    if len(levels) < 2 or roles & {Role.GAPS, Role.NUMBER, Role.OPENED}:
+        return
+    # High and low may be temperatures, major and minor a version, and any of them flags.
+    bare = len(levels) == 2 and not any(" " in meaning.words(column.name) for column in levels)
+    if bare or all(values.max() <= 1 for values in levels.values()):
+        labels = [column.label for column in levels]
+        raise table.error(
+            f"columns {', '.join(map(repr, labels))} may count the failures of each severity. "
+            f"Pass counts={labels} if they do, or else ignore={labels}."
+        )
+    chosen.counts, *more = levels
+    chosen.more_counts, chosen.adds_severities = tuple(more), True
 
 
 def _names_periods(column: Column, numeric_start: bool) -> bool:

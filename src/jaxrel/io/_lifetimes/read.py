@@ -10,10 +10,10 @@ import numpy as np
 
 from jaxrel.io import _meaning as meaning
 from jaxrel.io import _tabular as tabular
-from jaxrel.io._lifetimes import rows
+from jaxrel.io._lifetimes import doubts, rows
 from jaxrel.io._lifetimes.rows import Bounds, Clock
-from jaxrel.io._lifetimes.selection import Chosen, Role, date_role_of, role_of, select
-from jaxrel.io._meaning import Hint, Ignore, Status, hint_of, words
+from jaxrel.io._lifetimes.selection import Chosen, date_role_of, role_of, select
+from jaxrel.io._meaning import Ignore, Status, words
 from jaxrel.io._tabular import Column, Key, Table, TableSource
 from jaxrel.lifetimes import LifetimeData
 
@@ -28,9 +28,10 @@ _USES = {
     "survivors": "units that still worked",
     "installed": "dates in service",
     "removed": "dates out of service",
+    "start": "dates from which units were watched",
     "end": "dates when units still in service were last seen",
 }
-_CAUSE = re.compile(r"\b(mode|cause|reason|motif|raison|ursache)\b")
+_Uses = dict[Column | None, str]
 
 
 def read_lifetimes(
@@ -76,7 +77,7 @@ def read_lifetimes(
         upper: The column of ages when they were found failed. A blank is a unit that still works.
         installed: The column of dates in service.
         removed: The column of dates out of service. A blank is a unit still in service.
-        start: With dates, when the records begin. Units installed earlier enter late.
+        start: With dates, when the records begin, or its column. Older units enter late.
         end: With dates, when the records end, for the units still in service. Or its column.
         ignore: A column that changes nothing, or a list of them. True for all that are not needed.
         unit: What dates and durations become, as in `read_failures`: "days" by default.
@@ -99,9 +100,11 @@ def read_lifetimes(
     keys: dict[str, object] = {"times": times, "failed": failed, "censored": censored}
     keys |= {"counts": counts, "entry": entry, "lower": lower, "upper": upper}
     keys |= {"installed": installed, "removed": removed}
-    if isinstance(end, str) and not tabular.is_value(end):
-        keys["end"], end = end, None
-    whole = table = tabular.read_table(
+    limits: dict[str, object] = {"start": start, "end": end}
+    keys |= {k: v for k, v in limits.items() if isinstance(v, str) and not tabular.is_value(v)}
+    first, last = (None if argument in keys else v for argument, v in limits.items())
+    clock = Clock(first, last, unit, day_first)
+    table = tabular.read_table(
         source,
         meaning.expecting(keys.values(), lambda name: role_of(name) or date_role_of(name)),
         sheet=sheet,
@@ -109,144 +112,66 @@ def read_lifetimes(
         decimal=decimal,
         encoding=encoding,
     )
-    named = [
-        c
-        for k, v in (keys | {"ignore": ignore}).items()
-        for c in meaning.columns_named(table, v, k)
-    ]
-    free = [column for column in table.columns if column not in named]
+    free = meaning.other_columns(table, keys | {"ignore": ignore})
     chosen = select(table, keys, free)
-    if "installed" not in chosen and (start is not None or end is not None or "end" in keys):
+    if "installed" not in chosen and (start is not None or end is not None):
         raise ValueError("start= and end= are for dates. Ages need neither, and may have entry=.")
+    uses: _Uses = {column: _USES[name] for name, column in chosen.items() if name in _USES}
     unused = [c for c in free if c not in chosen.values() and c.filled.any()]
-    uses: dict[Column | None, str] = {c: _USES[k] for k, c in chosen.items() if k in _USES}
-    own = meaning.as_events(events, units=True)
-    doubted = [] if ignore is True else unused
-    status = (
-        None if failed is False else _status(table, chosen, unused if own else doubted, own, uses)
-    )
-    if "times" in chosen:
-        chosen["times"], marks = rows.split_marks(chosen["times"])
-        status = _with_marks(table, chosen["times"], status, marks)
-    doubted = [column for column in doubted if column not in uses]
-    _refuse_unread(table, chosen, doubted, keys, has_status=status is not None)
-    if "lower" in chosen and lower is None:
-        rows.refuse_vague_ends(table, chosen, status)
+    own, status = meaning.as_events(events, units=True), None
+    if failed is not False:
+        status = _status(table, chosen, unused * (ignore is not True or bool(own)), own, uses)
+    unused = [column for column in unused if column not in uses and ignore is not True]
+    marked = "times" in chosen and rows.split_bounds(chosen["times"]) is not None
+    meaning.refuse_mixed_units(table, unused)
+    if counts is None:
+        doubts.refuse_unread_counts(table, chosen, unused)
+    if entry is None:
+        doubts.refuse_unread_entry(table, chosen, unused)
+    if status is None and failed is not False and not marked:
+        doubts.refuse_unread_status(table, chosen, unused)
+
+    part = table
     if status is not None and (skipped := status == Status.SKIPPED).any():
         if skipped.all():
             raise table.error("events= leaves out every row.")
-        table, status = table.take(np.flatnonzero(~skipped)), status[~skipped]
-        chosen = {name: table.columns[column.position] for name, column in chosen.items()}
-        doubted = [table.columns[column.position] for column in doubted]
-        if "times" in chosen:
-            chosen["times"] = rows.split_marks(chosen["times"])[0]
-    clock = Clock(start, end, unit, day_first)
-    if {"times", "lower", "installed"} & chosen.keys():
-        read = rows.from_dates if "installed" in chosen else rows.from_ages
-        bounds = read(table, chosen, status, clock)
-        _refuse_repeated_units(table, doubted, bounds)
-        data = _counted(table, chosen, bounds)
-    else:
-        data = _side_by_side(table, chosen, clock)
+        part, status = table.take(np.flatnonzero(~skipped)), status[~skipped]
+        chosen = {name: part.columns[column.position] for name, column in chosen.items()}
+        unused = [part.columns[column.position] for column in unused]
+    if not {"times", "lower", "installed"} & chosen.keys():
         uses = {column: f"ages of the {use}" for column, use in uses.items()}
-    return meaning.record_columns(data, whole, uses)
+        return meaning.record_columns(_side_by_side(part, chosen, clock), table, uses)
+    read = rows.from_dates if "installed" in chosen else rows.from_ages
+    bounds = read(part, chosen, status, clock)
+    if "lower" in chosen and lower is None:
+        doubts.refuse_vague_ends(part, chosen, status, bounds)
+    doubts.refuse_repeated_units(part, unused, bounds)
+    data = _counted(part, chosen, bounds, uses, trusted=censored is not None)
+    return meaning.record_columns(data, table, uses)
 
 
 def _status(
-    table: Table,
-    chosen: Chosen,
-    unused: list[Column],
-    events: meaning.Events,
-    uses: dict[Column | None, str],
+    table: Table, chosen: Chosen, unused: list[Column], events: meaning.Events, uses: _Uses
 ) -> np.ndarray | None:
-    one = (
-        Status.FAILURE if "failed" in chosen else Status.CENSORED if "censored" in chosen else None
-    )
-    column = chosen.get("failed") or chosen.get("censored")
-    column = column or meaning.find_status(table, unused, events, units=True)
+    flags = chosen.get("failed") or chosen.get("censored")
+    column = flags or meaning.find_status(table, unused, events, units=True)
     if column is None:
         if "survivors" not in chosen:
             meaning.refuse_unread_flags(table, unused, only_if_named=False)
         return None
+    one = Status.FAILURE if "failed" in chosen else Status.CENSORED if flags else None
     status = meaning.read_status(table, column, events, one, units=True)
     uses[column] = meaning.describe_status(column, status)
+    meaning.require_agreement(table, column, status, unused, units=True)
     return status
 
 
-def _with_marks(
-    table: Table, ages: Column, status: np.ndarray | None, marks: np.ndarray | None
-) -> np.ndarray | None:
-    if status is None or marks is None:
-        return marks if status is None else status
-    agree = (marks == Status.FAILURE) | (marks == status) | (status == Status.SKIPPED)
-    table.require(agree, ages, "has a mark, +, > or <, that goes against its status. Correct one.")
-    return status
-
-
-def _refuse_unread(
-    table: Table,
-    chosen: Chosen,
-    unused: list[Column],
-    keys: Mapping[str, object],
-    *,
-    has_status: bool,
-) -> None:
-    """Ask about columns that could count the units, delay their entry or hold their status."""
-    meaning.refuse_mixed_units(table, unused)
-    told = has_status or keys["failed"] is False or {"survivors", "lower"} & chosen.keys()
-    for column in unused:
-        key, hint, labels = column.key, hint_of(column), column.coded.labels
-        ignore = f"If it changes nothing, pass ignore={key}."
-        counted = {"counts", "failures"} & chosen.keys()
-        if (
-            keys["counts"] is None
-            and "survivors" not in chosen
-            and meaning.may_count(column, only_if_named=bool(counted))
-        ):
-            if counted:
-                raise table.error(
-                    f"column {key} may count units that the other columns leave out. Give the "
-                    f"survivors rows with a status, or a column named 'censored'. {ignore}"
-                )
-            raise table.error(
-                f"column {key} may count like units. If so, pass counts={key}. {ignore}"
-            )
-        starts = role_of(column.name) in (Role.FROM, Role.LOWER) and tabular.holds_numbers(column)
-        if starts and "times" in chosen and "entry" not in chosen and keys["entry"] is None:
-            raise table.error(
-                f"column {key} may hold the ages from which units were watched. If so, pass "
-                f"entry={key}. {ignore}"
-            )
-        sorts = hint in (None, Hint.KIND) and 1 < len(labels) <= min(3, len(table.rows) - 1)
-        explains = _CAUSE.search(words(column.name)) and "" in labels and "installed" not in chosen
-        removes = (
-            _CAUSE.search(words(column.name))
-            and "installed" in chosen
-            and "remov" in words(column.name)
-        )
-        if not told and tabular.holds_text(column) and (sorts or explains or removes):
-            raise meaning.status_question(table, column)
-
-
-def _refuse_repeated_units(table: Table, unused: list[Column], bounds: Bounds) -> None:
-    """A log of inspections has a row for each visit, in which one unit would count many times."""
-    for column in unused:
-        names = hint_of(column) in (Hint.SYSTEM, Hint.PLACE) and column.filled.all()
-        if not names or bounds.entry is not None or len(column.coded.labels) == 1:
-            continue
-        order = np.lexsort((bounds.lower, column.coded.codes))
-        again = np.diff(column.coded.codes[order]) == 0
-        older = np.diff(bounds.lower[order]) > 0
-        if again.any() and ((bounds.upper[order][:-1] == np.inf) & older)[again].all():
-            raise table.error(
-                f"column {column.key} names a unit in several rows, as a log of inspections does. "
-                f"Keep one row for each unit, or pass ignore={column.key} if these are other units."
-            )
-
-
-def _counted(table: Table, chosen: Chosen, bounds: Bounds) -> LifetimeData:
+def _counted(
+    table: Table, chosen: Chosen, bounds: Bounds, uses: _Uses, *, trusted: bool
+) -> LifetimeData:
+    """`trusted` says that the user has named the column of survivors."""
     lower, upper, entry = bounds.lower, bounds.upper, bounds.entry
-    counts = {
+    counts: dict[str, np.ndarray] = {
         k: _counts(table, chosen[k], k) for k in ("counts", "failures", "survivors") if k in chosen
     }
     weights = counts.get("counts", counts.get("failures"))
@@ -259,12 +184,40 @@ def _counted(table: Table, chosen: Chosen, bounds: Bounds) -> LifetimeData:
                 f"times={column.key} to take these ages as exact."
             )
         lower = np.r_[0, lower[:-1]]
+    elif "failures" in counts and not {"survivors", "lower"} & chosen.keys():
+        table.require(
+            (counts["failures"] > 0),
+            chosen["failures"],
+            "may be a unit that did not fail, or no unit at all. Give the survivors a status, or "
+            f"pass counts={chosen['failures'].key} to leave such rows out.",
+        )
     if "survivors" in counts:
+        if not trusted:
+            counts["survivors"] = _withdrawn(table, chosen, counts, uses)
         last = np.where(upper == np.inf, lower, upper)
         lower, upper = np.r_[lower, last], np.r_[upper, np.full(len(last), np.inf)]
         weights = np.r_[counts["failures"], counts["survivors"]]
         entry = None if entry is None else np.r_[entry, entry]
     return LifetimeData.from_intervals(lower, upper, weights, entry)
+
+
+def _withdrawn(
+    table: Table, chosen: Chosen, counts: dict[str, np.ndarray], uses: _Uses
+) -> np.ndarray:
+    """A life table counts the same survivors again in each row."""
+    failures, survivors, column = counts["failures"], counts["survivors"], chosen["survivors"]
+    lost = survivors[:-1] - failures[1:] - survivors[1:]
+    taken_out = re.search("censor|censur|suspen|remov|withdr|zensiert", words(column.name))
+    if taken_out or not len(lost) or (lost < 0).any() or not survivors[0]:
+        return survivors
+    if lost.any():
+        raise table.error(
+            f"column {column.key} may count the same units again in each row. Give those that "
+            f"left the test at each age, or pass failed={chosen['failures'].key} with "
+            f"censored={column.key} if it does count those."
+        )
+    uses[column] = "units that still worked, of which the last row's are the survivors"
+    return np.r_[lost, survivors[-1]]
 
 
 def _counts(table: Table, column: Column, name: str) -> np.ndarray:

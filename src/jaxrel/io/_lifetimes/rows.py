@@ -6,12 +6,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxrel.io import _tabular as tabular
-from jaxrel.io._lifetimes.selection import Chosen, DateRole, Role, date_role_of, role_of
+from jaxrel.io._lifetimes.selection import Chosen, DateRole, date_role_of
 from jaxrel.io._meaning import Status
 from jaxrel.io._tabular import Column, Table
 
 _NOTHING = re.compile(r"|[-–*.?]|n/?a|nan|nat|none|null|\+?inf(inity|ini)?|∞", re.IGNORECASE)
-_MARKED = re.compile(r"([<>]?)=? ?(.+?) ?(\+?)")
+_BOUNDED = [
+    re.compile(form)
+    for form in (
+        r"(?P<lower>.+?) ?\+",
+        r">=? ?(?P<lower>.+)",
+        r"<=? ?(?P<upper>.+)",
+        r"[(\[\]](?P<lower>[\d.]+) ?[,;] ?(?P<upper>[\d.]+|inf)[)\]\[]",
+        r"(?P<lower>[\d.,]+) ?(-|–|to|à) ?(?P<upper>[\d.,]+)",
+    )
+]
 
 
 @dataclass(frozen=True)
@@ -57,22 +66,34 @@ def read_ages(table: Table, columns: list[Column], unit: str | None) -> list[np.
     return ages
 
 
-def split_marks(column: Column) -> tuple[Column, np.ndarray | None]:
-    """Ages without their marks, and the status that these give: 500+ and >500 still work."""
+def split_bounds(column: Column) -> tuple[Column, Column] | None:
+    """The lower and upper ends, if some cells are written as 500+, >500, <500 or 400-500."""
     if column.cells.dtype != object or np.isfinite(tabular.loose_numbers(column)).all():
-        return column, None
+        return None
     codes, labels = column.coded
-    parts = [m.groups() if (m := _MARKED.fullmatch(str(x))) else ("", "", "") for x in labels]
-    meanings = {"": Status.FAILURE, "<": Status.LEFT_CENSORED}
-    status = np.array([meanings.get(before + after, Status.CENSORED) for before, _, after in parts])
-    if not status.any():
-        return column, None
-    return replace(column, cells=np.array([age for _, age, _ in parts], object)[codes]), status[
-        codes
-    ]
+    pairs = [_ends(label) for label in labels]
+    if all(lower == upper for lower, upper in pairs):
+        return None
+    lower, upper = np.array(pairs, object).T
+    return replace(column, cells=lower[codes]), replace(column, cells=upper[codes])
+
+
+def _ends(cell: object) -> tuple[object, object]:
+    if isinstance(cell, str) and tabular.is_value(cell):
+        return cell, cell
+    match = next(filter(None, (form.fullmatch(str(cell)) for form in _BOUNDED)), None)
+    return (
+        (match.groupdict().get("lower", "0"), match.groupdict().get("upper", ""))
+        if match
+        else (cell, cell)
+    )
 
 
 def from_ages(table: Table, chosen: Chosen, status: np.ndarray | None, clock: Clock) -> Bounds:
+    marked = split_bounds(chosen["times"]) if "times" in chosen else None
+    if marked:
+        chosen = {k: c for k, c in chosen.items() if k != "times"}
+        chosen["lower"], chosen["upper"] = marked
     names = [name for name in ("times", "lower", "upper", "entry") if name in chosen]
     ages = dict(zip(names, read_ages(table, [chosen[n] for n in names], clock.unit), strict=True))
     if "times" in ages:
@@ -88,9 +109,11 @@ def from_ages(table: Table, chosen: Chosen, status: np.ndarray | None, clock: Cl
 
 
 def from_dates(table: Table, chosen: Chosen, status: np.ndarray | None, clock: Clock) -> Bounds:
-    columns = [chosen[name] for name in ("installed", "removed", "end") if name in chosen]
-    dates, (born, out, *seen) = _dates(table, columns, clock.day_first)
-    installed, removed = columns[:2]
+    names = [name for name in ("installed", "removed", "start", "end") if name in chosen]
+    dates, columns = _dates(table, [chosen[name] for name in names], clock.day_first)
+    moments = dict(zip(names, columns, strict=True))
+    installed, removed = chosen["installed"], chosen["removed"]
+    born, out = moments["installed"], moments["removed"]
     table.require(~np.isnat(born), installed, "is not a date. Correct or remove the row.")
     working = np.isnat(out)
     if status is None:
@@ -103,9 +126,9 @@ def from_dates(table: Table, chosen: Chosen, status: np.ndarray | None, clock: C
     table.require(
         ~working | (status == Status.CENSORED), removed, "leaves a failure without a date."
     )
-    out = np.where(working, seen[0], out) if seen else out
+    out = np.where(working, moments.get("end", out), out)
     latest = int(dates.moments.argmax())
-    if (clock.end is not None and "end" not in chosen) or (clock.end is not None and seen):
+    if clock.end is not None:
         end = dates.moment(clock.end, "end", latest)
         table.require(~(out > end), removed, f"is after end={clock.end!r}.")
         table.require(born <= end, installed, f"is after end={clock.end!r}.")
@@ -120,11 +143,13 @@ def from_dates(table: Table, chosen: Chosen, status: np.ndarray | None, clock: C
     table.require(out >= born, removed, f"is before the date in column {installed.key}.")
     length = tabular.unit_length(clock.unit)
     bounds = Bounds(*_at_ages(table, chosen, (out - born) / length, status))
-    if clock.start is None:
+    if clock.start is None and "start" not in moments:
         return bounds
-    start = dates.moment(clock.start, "start", int(dates.moments.argmin()))
-    table.require(out >= start, removed, f"is before start={clock.start!r}.")
-    return replace(bounds, entry=np.maximum((start - born) / length, 0))
+    start = np.fmax(born, moments["start"]) if "start" in moments else born
+    if clock.start is not None:
+        start = np.fmax(start, dates.moment(clock.start, "start", int(dates.moments.argmin())))
+    table.require(out >= start, removed, "is before the start of the records. Correct either.")
+    return replace(bounds, entry=(start - born) / length)
 
 
 def _at_ages(
@@ -154,7 +179,8 @@ def _in_intervals(
         table.require(
             working | left | ~np.isnan(upper),
             chosen["upper"],
-            "leaves a failure without an upper end. For an exact age, write it at both ends.",
+            "leaves a failure without an upper end, against its status. For an exact age, write it "
+            "at both ends.",
         )
         latest = np.fmax(lower, upper)
         lower = np.where(working, latest, np.where(left, 0, lower))
@@ -164,21 +190,6 @@ def _in_intervals(
         upper >= lower, chosen["upper"], f"is below the age in column {chosen['lower'].key}."
     )
     return lower, upper
-
-
-def refuse_vague_ends(table: Table, chosen: Chosen, status: np.ndarray | None) -> None:
-    """ "Start" and "stop" bound a failure in one tradition, and the time at risk in another."""
-    lower, upper = chosen["lower"], chosen["upper"]
-    if role_of(lower.name) is not Role.FROM or len(_present(upper)) < len(table.rows):
-        return
-    counted = {"counts", "failures"} & chosen.keys()
-    if (counted and status is None) or (status is not None and Status.INTERVAL in status):
-        return
-    raise table.error(
-        f"columns {lower.key} and {upper.key} can be read in two ways. Pass lower={lower.key} with "
-        f"upper={upper.key} if a failure came at some age between them, or entry={lower.key} with "
-        f"times={upper.key} if a unit was watched from one age to the other."
-    )
 
 
 def _present(column: Column) -> np.ndarray:

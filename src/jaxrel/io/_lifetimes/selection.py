@@ -19,9 +19,11 @@ _AGE = any_of(
 )
 _AROUND_AGE = any_of(r"""
     to at of in on until till or the de d du a au la l en avant jusqu bis zum operating operation
-    running run service test survival failures? event observed censoring suspension removal total
+    running run service test survival failures? event observed censoring censored suspension removal total
     flight engine elapsed fonctionnement defaillance panne utilisation ausfall state exit
 """)
+_LISTS = "fail|panne|defaillance|ausfall", "suspension|censor|surviv"
+_RANGE = re.compile(r"[(\[]?[\d.,]+ ?(-|–|to|à|,|;) ?\d")
 _DATE = "(?:date|day|jour|datum|time|on|at|of|de|du|d|la|le|am)"
 _NUMBER = "(?:number|num|no|n|nb|nbre?|nombre|count|qty|quantity|anzahl|units?|unites?|of|de|d)"
 
@@ -37,19 +39,24 @@ class Role(Enum):
         rf"(interval )?(lower|left|l|xl|min)( (bound|limit|end|{_AGE}))*|{_AGE} (lower|left|min)"
         rf"|(last|previous) (inspect\w+|good|ok|seen (working|good|ok))( {_AGE})?|interval start"
         r"|(borne )?inf(erieure)?|derniere inspection|inspection precedente|untere grenze"
+        r"|(?!.*(fail|panne))(last|previous|derniere?) .*(inspect|check|controle|visite).*"
         r"|debut (de l |d )?intervalle|start of interval|inspection start"
     )
     UPPER = (
         rf"(interval )?(upper|right|r|xr|max)( (bound|limit|end|{_AGE}))*|{_AGE} (upper|right|max)"
         rf"|(found failed|failed by|first (bad|seen failed)|next inspection)( {_AGE})?|interval end"
         r"|(borne )?sup(erieure)?|inspection suivante|obere grenze|fin (de l |d )?intervalle"
+        r"|(?=.*(fail|panne|bad|next|current)).*(inspection|check|controle|visite).*"
         r"|end of interval|inspection end"
     )
     # These two may bound an interval, or the time for which a unit was watched.
-    FROM = rf"({_AGE} )?(from|start|begin|de|debut|von)( {_AGE})?"
-    TO = rf"({_AGE} )?(to|end|stop|until|a|fin|bis)( {_AGE})?"
+    FROM = rf"({_AGE} (at )?)?(from|start|begin|install\w*|de|debut|von)( {_AGE})?"
+    TO = rf"({_AGE} (at )?)?(to|end|stop|until|a|fin|bis)( {_AGE})?"
     INSPECTION = rf"({_AGE} (at|of|d|de l) )?(inspection|inspected|readout|controle)( {_AGE})?"
-    AGE = rf"({_AROUND_AGE} )*{_AGE}( ({_AROUND_AGE}|{_AGE}))*|exit|state end time"
+    AGE = (
+        rf"({_AROUND_AGE} )*{_AGE}( ({_AROUND_AGE}|{_AGE}))*|exit"
+        "|state end time|interval|intervalle"
+    )
     FAILED = (
         rf"({_NUMBER} |is |has |event )*(fail(ed|ures?)?|events?|dead|died|deaths?|broken|observed"
         rf"|uncensored|defaillances?|defaillante?s?|(en )?pannes?|evenement|ausgefallen|ausfalle?)"
@@ -78,6 +85,7 @@ class DateRole(Enum):
         r"|stop(ped)?|exit|service end|return(ed)?|(mise )?hors service|sortie( service)?|depose"
         r"|retrait|fin( service)?|remplacement|ausbau\w*|ausserbetriebnahme|baja"
     )
+    ENTERED = r"(observed|watched|monitored) (from|since)|(observation|study) start|first seen"
     SEEN = (
         r"last (seen|observed|checked|inspect\w+|known good)|as|censor\w+|suspen\w+|cut ?off"
         r"|(observation|study|data) end|end (observation|study)|observed until"
@@ -90,7 +98,7 @@ _DATE_ROLES = {role: re.compile(role.value) for role in DateRole}
 
 Chosen: TypeAlias = dict[str, Column]
 """The columns in use, by the argument that would name them, or else by one of these:
-"inspections", "last_seen", and "failures" and "survivors" for counts or ages side by side."""
+"inspections", and "failures" and "survivors" for counts or ages side by side."""
 
 
 def role_of(name: str) -> Role | None:
@@ -162,7 +170,12 @@ def _find_ages(
     def numeric(*roles: Role) -> list[Column]:
         return [c for role in roles for c in found[role] if _holds_ages(c)]
 
-    ages = numeric(Role.AGE)
+    # Under "interval", plain numbers may only number the rows.
+    ages = [c for c in numeric(Role.AGE) if not (holds_numbers(c) and "interval" in words(c.name))]
+    lists = [[c for c in ages if re.search(word, words(c.name))] for word in _LISTS]
+    if [len(ages), *map(len, lists)] == [2, 1, 1] and not all(c.filled.all() for c in ages):
+        chosen["failures"], chosen["survivors"] = lists[0][0], lists[1][0]
+        return
     lower = numeric(Role.LOWER) or numeric(Role.FROM)
     upper = numeric(Role.UPPER) or numeric(Role.TO) or numeric(Role.INSPECTION)
     if "removed" not in chosen and lower and (upper or (numeric(Role.LOWER) and ages)):
@@ -209,6 +222,8 @@ def _find_dates_out(
         raise table.error(
             f"no column is named as the dates out of service. Pass removed=. {table.listing()}"
         )
+    if "start" not in chosen:
+        _choose(table, chosen, "start", [c for c in found[DateRole.ENTERED] if c.filled.any()])
     # Beside dates of failure, a date of removal is when a unit was last seen working.
     others = [*seen, *removed * (date_role_of(chosen["removed"].name) is DateRole.FAILED)]
     others = [c for c in others if c not in chosen.values() and c.filled.any()]
@@ -247,7 +262,7 @@ def _settle_marks(table: Table, chosen: Chosen, keys: Mapping[str, object]) -> N
 def _counts_failures(column: Column) -> bool:
     """Under "event" or "failure", a 2 may be a code for a mode of failure."""
     name = words(column.name)
-    plural = name.endswith(("s", "ausfalle")) or re.search(rf"\b{_NUMBER}\b", name)
+    plural = name.endswith(("s", "failed", "ausfalle")) or re.search(rf"\b{_NUMBER}\b", name)
     return bool(plural) and not _are_flags(column)
 
 
@@ -265,9 +280,9 @@ def _holds_ages(column: Column) -> bool:
     if column.cells.dtype != object:
         return column.cells.dtype.kind in "iufm"
     sample = column.cells[column.filled.nonzero()[0][:30]].tolist()
-    return any(tabular.is_value(str(cell).strip("+<> ")) for cell in sample) and not holds_dates(
-        column
-    )
+    return any(
+        tabular.is_value(str(cell).strip("+<> ")) or _RANGE.match(str(cell)) for cell in sample
+    ) and not holds_dates(column)
 
 
 def _holds_serial_dates(column: Column) -> bool:
@@ -277,10 +292,7 @@ def _holds_serial_dates(column: Column) -> bool:
 
 
 def _are_flags(*columns: Column) -> bool:
-    labels = (label for column in columns for label in column.coded.labels if label != "")
-    return all(c.filled.any() for c in columns) and all(
-        tabular.flag_value(label, {"f": 0.0}) in (0, 1) for label in labels
-    )
+    return all(map(meaning.holds_flags, columns))
 
 
 def _are_opposite(one: Column, other: Column) -> bool:
@@ -300,5 +312,10 @@ def _numbers_rows(column: Column) -> bool:
     vague = (
         name in ("no", "num", "unit", "unite", "d", "de", "of") or hint_of(column) is Hint.SYSTEM
     )
-    serial = len(column.cells) > 2 and _is_serial(column) and name in ("n", "number")
+    serial = (
+        not column.position
+        and len(column.cells) > 2
+        and _is_serial(column)
+        and name in ("n", "number")
+    )
     return vague or serial

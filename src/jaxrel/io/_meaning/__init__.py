@@ -7,7 +7,9 @@ from jaxrel.io._meaning.status import (
     as_events,
     describe_status,
     find_status,
+    holds_flags,
     read_status,
+    require_agreement,
     status_question,
 )
 from jaxrel.io._meaning.unused import (
@@ -17,6 +19,7 @@ from jaxrel.io._meaning.unused import (
     expecting,
     holds_units,
     may_count,
+    other_columns,
     refuse_mixed_units,
     refuse_unread_flags,
     whole_numbers,

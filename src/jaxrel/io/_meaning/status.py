@@ -39,7 +39,9 @@ _IN_UNITS = _MEANINGS | {Word.LEFT_CENSORED: Status.LEFT_CENSORED, Word.INTERVAL
 _LETTERS = {"f": Word.FAILURE, "s": Word.CENSORED, "c": Word.CENSORED, "e": Word.END}
 _LETTERS |= {"rc": Word.CENSORED, "lc": Word.LEFT_CENSORED, "ic": Word.INTERVAL}
 _LEGEND = re.compile(r"\b(\w+) ?[=:] ?([^,;/)\]=:]+?)(?= *(?:[,;/)\]]|\w+ ?[=:]|$))")
+_PLAIN_FAILURE = re.compile("f|fail(ed|ure)|breakdown|panne|defaillance|ausfall|fall[oa]|guasto")
 _MOST_WORDS = 12
+_MOST_TEXTS = 1000
 _DESCRIPTIVE = (Hint.NOTE, Hint.DETAIL, Hint.SEVERITY, Hint.SYSTEM, Hint.PLACE, Hint.ZONE)
 
 
@@ -78,7 +80,9 @@ def find_status(
         raise table.error(f"several columns say which rows are failures. Pass {options}.")
     if understood:
         column = understood[0]
-        if events or hint_of(column) not in _DESCRIPTIVE or _is_plain(column):
+        # A reading that leaves no failure is the user's to confirm, but for a status of units.
+        status = units and hint_of(column) not in _DESCRIPTIVE
+        if events or status or Status.FAILURE in _meanings(column, events, None, units):
             return column
     if found:
         raise _question(table, found[0], _meanings(found[0], events, None, units), events)
@@ -106,6 +110,22 @@ def read_status(
     raise _question(table, column, meanings, events)
 
 
+def require_agreement(
+    table: Table, column: Column, status: np.ndarray, others: Iterable[Column], *, units: bool
+) -> None:
+    """Another status, if all its words are known, must mark the same rows as survivors."""
+    for other in others:
+        if other is column or hint_of(other) is not Hint.STATUS or not tabular.holds_text(other):
+            continue
+        if None not in (meanings := _meanings(other, {}, None, units)):
+            survives = (np.array(meanings) == Status.CENSORED)[other.coded.codes]
+            table.require(
+                (survives == (status == Status.CENSORED)) | (status == Status.SKIPPED),
+                other,
+                f"goes against column {column.key}. Correct it, or pass ignore={other.key}.",
+            )
+
+
 def _meanings(
     column: Column, events: Events, one: Status | None, units: bool
 ) -> list[Status | None]:
@@ -115,13 +135,14 @@ def _meanings(
     legend = {_spelled(cell): word_of(word) for cell, word in _LEGEND.findall(column.name)}
     own = {cell: known[word] for cell, word in legend.items() if word in known}
     binary = (Status.FAILURE, Status.CENSORED)
-    for flag, meaning in (own | dict(events)).items():
-        if flag in ("0", "1") and meaning in binary and (one is None or flag in own):
-            one = meaning if flag == "1" else Status(1 - meaning)
+    for cell, meaning in (own | dict(events)).items():
+        if cell in ("0", "1") and meaning in binary and (one is None or cell in own):
+            one = meaning if cell == "1" else Status(1 - meaning)
     # F is "failed" beside S for "suspended", and "false" beside T.
     flags = (
         {"f": 0.0} if "t" in spellings or (one is Status.CENSORED and "s" not in spellings) else {}
     )
+    flags |= {"x": 1.0, "": 0.0} if set(spellings) == {"x", ""} else {}
     meanings: list[Status | None] = []
     for label, spelling, word in zip(column.coded.labels, spellings, _words(column), strict=True):
         flag = np.nan if one is None else tabular.flag_value(label, flags)
@@ -144,36 +165,49 @@ def _words(column: Column) -> list[Word | None]:
     return [letters.get(spelling) or word_of(spelling) for spelling in spellings]
 
 
+def holds_flags(column: Column) -> bool:
+    """Whether the cells that are filled are all 1 and 0, yes and no, or crosses."""
+    labels = [label for label in column.coded.labels if label != ""]
+    if not 0 < len(labels) <= _MOST_WORDS or list(map(_spelled, labels)) == ["f"]:
+        return False
+    return all(tabular.flag_value(label, {"f": 0.0, "x": 1.0}) in (0, 1) for label in labels)
+
+
 def _tells_rows_apart(column: Column, units: bool) -> bool:
-    if column.cells.dtype.kind in "mM" or not tabular.holds_text(column):
+    """Whether a column's words show, or may show, that some rows are no failures."""
+    if not tabular.holds_text(column) or holds_flags(column):
         return bool(_LEGEND.search(column.name)) and None not in _meanings(column, {}, None, units)
     hint, (codes, labels) = hint_of(column), column.coded
-    if hint is Hint.NOTE and not units and _ends_the_test(str(labels[codes[-1]])):
-        return True
     if column.name == "pull_request":
         return True
-    if len(labels) > 1000:
+    if hint is Hint.NOTE and not units:
+        first, last = (str(labels[codes[row]]) for row in (0, -1))
+        if _ends_the_test(last) or word_of(first) is Word.START:
+            return True
+    if len(labels) > _MOST_TEXTS:
         return False
     found = _words(column)
-    spelled_out = {word_of(label) for label in labels}
-    if found.count(Word.WORKFLOW) > (Word.FAILURE in found) and not units:
+    if not units and found.count(Word.WORKFLOW) > (Word.FAILURE in found):
         return False
     others = set(found) - {None, Word.FAILURE, Word.WORKFLOW}
+    # "Crash" or "error" may be one kind of failure among others, but "failure" itself is not.
+    named = any(_PLAIN_FAILURE.fullmatch(_spelled(label)) for label in labels)
     if hint in _DESCRIPTIVE:
-        labelled = column.name.lower() in ("labels", "tags") and Word.NO_DEFECT in found
-        beside_failures = Word.FAILURE in found and (units or None not in found)
-        plain = {Word.START, Word.END} | ({Word.WORKING, Word.NO_FAILURE} if units else set())
-        return Word.CENSORED in found or labelled or (beside_failures and bool(others & plain))
+        labelled = words(column.name) in ("labels", "tags") and Word.NO_DEFECT in found
+        contrasted = Word.FAILURE in found and (units or named) and bool(others)
+        free_text = hint is Hint.NOTE and None in found
+        return Word.CENSORED in found or labelled or (contrasted and not free_text)
     if Word.FAILURE in found:
-        if others or hint is Hint.STATUS:
-            return bool(others) or (set(found) != {Word.FAILURE} and _is_category(column))
-        # Other words beside "failure" itself are hardly kinds of failure.
-        named = any(re.fullmatch("f|fail(ed|ure)|panne|ausfall", _spelled(x)) for x in labels)
-        return named and None in found and len(labels) <= 4
+        if others or set(found) == {Word.FAILURE}:
+            return bool(others) or units
+        return _is_category(column) if hint is Hint.STATUS else named and len(labels) <= 4
+    spelled_out = others & {word_of(label) for label in labels}
     if hint is Hint.STATUS:
-        return bool(others - {Word.NO_FAILURE}) or (len(labels) > 1 and _is_category(column))
+        if len(labels) == 1:  # A constant "OK" may be the state after each repair.
+            return bool(others if units else others & {Word.CENSORED})
+        return bool(others) or _is_category(column)
     if hint is Hint.KIND and len(labels) > 1:
-        return bool((others & spelled_out) - {Word.WORKING})
+        return bool(spelled_out - {Word.WORKING})
     return bool(spelled_out & {Word.CENSORED, Word.END, Word.NO_DEFECT})
 
 
@@ -184,17 +218,13 @@ def _is_category(column: Column) -> bool:
     return few and all(len(str(label).split()) <= 3 for label in labels)
 
 
-def _is_plain(column: Column) -> bool:
-    return Word.FAILURE in _words(column)
-
-
 def _ends_the_test(note: str) -> bool:
     clauses = {word_of(clause) for clause in re.split(r"[,;.:()]| - ", note)}
     return Word.CENSORED in clauses or word_of(note) is Word.END
 
 
-def status_question(table: Table, column: Column) -> ValueError:
-    return _question(table, column, [None] * len(column.coded.labels), {})
+def status_question(table: Table, column: Column, more: str = "") -> ValueError:
+    return ValueError(f"{_question(table, column, [None] * len(column.coded.labels), {})}{more}")
 
 
 def _question(

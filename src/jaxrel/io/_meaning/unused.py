@@ -1,14 +1,15 @@
 """Columns that a reader has not used, and that could change what the rows mean."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TypeAlias, cast
 
 import numpy as np
 
 from jaxrel.io import _tabular as tabular
-from jaxrel.io._meaning.vocabulary import Hint, hint_of, words
-from jaxrel.io._tabular import UNIT, Column, Dates, Key, Table, holds_numbers, is_number, squash
+from jaxrel.io._meaning.status import holds_flags
+from jaxrel.io._meaning.vocabulary import Hint, hint_of, word_of, words
+from jaxrel.io._tabular import UNIT, Column, Dates, Key, Table, holds_numbers, squash
 
 Keys: TypeAlias = Key | Sequence[str | int]
 """One column or several."""
@@ -26,6 +27,12 @@ def columns_named(table: Table, keys: object, argument: str) -> list[Column]:
     if keys is None or isinstance(keys, bool):
         return []
     return [table.column(cast("str | int", key), argument) for key in _listed(keys)]
+
+
+def other_columns(table: Table, keys: Mapping[str, object]) -> list[Column]:
+    """The columns that no argument names."""
+    named = [c for argument, key in keys.items() for c in columns_named(table, key, argument)]
+    return [column for column in table.columns if column not in named]
 
 
 def expecting(keys: Iterable[object], role_of: Callable[[str], object]) -> Callable[[str], bool]:
@@ -49,44 +56,44 @@ def whole_numbers(column: Column) -> np.ndarray | None:
 
 def may_count(column: Column, *, only_if_named: bool) -> bool:
     """Whether a column could say how many failures, or units, each row stands for."""
-    hint = hint_of(column)
-    if hint is not Hint.COUNT and (hint is not None or only_if_named):
+    hint, name = hint_of(column), words(column.name)
+    # With numbers above 1, these are no flags.
+    named = hint is Hint.COUNT or bool(re.fullmatch(r"(\w+ )?failed|critical|major|minor", name))
+    if not named and (hint is not None or only_if_named):
         return False
-    if (values := whole_numbers(column)) is None or (values == 1).all() or not values.any():
+    values = whole_numbers(column)
+    if values is None or (values == 1).all() or values.max() <= (hint is not Hint.COUNT):
         return False
     steps = np.diff(values)
-    serial = len(values) > 1 and ((steps == 1).all() or (steps == -1).all())
-    if hint is Hint.COUNT:
-        return not (serial and words(column.name) in ("n", "nb"))
+    serial = len(values) > 1 and ((steps == 1).all() or (len(values) > 4 and (steps == -1).all()))
+    if named:
+        return not (serial and name in ("n", "nb"))
+    if serial or (name == "number" and (steps > 0).all()):
+        return False
     # Two numbers without a header show nothing.
-    told = column.name or len(values) > 2
-    return bool(told) and not serial and steps.any() and values.min() < _LARGE
+    return bool(name or len(values) > 2) and bool(steps.any() and values.min() < _LARGE)
 
 
 def refuse_unread_flags(table: Table, columns: Iterable[Column], *, only_if_named: bool) -> None:
     """Ask about flags and codes that could say which rows are failures."""
     for column in columns:
         hint = hint_of(column)
-        if hint is not Hint.STATUS and (hint not in (None, Hint.KIND) or only_if_named):
+        named = hint is Hint.STATUS
+        if not named and (hint not in (None, Hint.KIND) or only_if_named):
             continue
         if column.cells.dtype.kind in "mM" or len(labels := column.coded.labels) > 4:
             continue
-        flags = {tabular.flag_value(label, {"f": 0.0, "x": 1.0, "": 0.0}) for label in labels}
         key, ignore = column.key, f"If it changes nothing, pass ignore={column.key}."
-        if flags == {0, 1} or (
-            hint is Hint.STATUS and flags <= {0, 1} and labels != [""] and not only_if_named
-        ):
+        if holds_flags(column) and (len(labels) > 1 or (named and not only_if_named)):
             counts = f" Pass counts={key} if it counts." * (hint is None and holds_numbers(column))
             raise table.error(
                 f"column {key} holds flags, and its name does not say which marks a failure. Pass "
                 f"failed={key} if 1 or yes is a failure, or censored={key} if 0 or no is.{counts} "
                 + ignore
             )
-        codes = all(
-            is_number(label) and len(str(label)) < 3 + 2 * isinstance(label, float)
-            for label in labels
-        )
-        if hint is Hint.STATUS and codes and 1 < len(labels) < len(column.cells):
+        if not (named and holds_numbers(column) and 1 < len(labels) < len(column.cells)):
+            continue
+        if np.isin(tabular.loose_numbers(column), range(-9, 100)).all():
             events = dict.fromkeys(labels, "censored") | {labels[0]: "failure"}
             raise table.error(
                 f"column {key} holds codes that may say which rows are failures. Say what each "
@@ -112,7 +119,9 @@ def refuse_mixed_units(table: Table, columns: Iterable[Column]) -> None:
             )
 
 
-def zone_column(columns: Iterable[Column], dates: Dates, clock: Column) -> Column | None:
+def zone_column(
+    table: Table, columns: Iterable[Column], dates: Dates, clock: Column
+) -> Column | None:
     """The column that gives the time zone of local times, whose time of day is in `clock`."""
     if dates.offsets is not None or dates.zone or tabular.are_whole_days(dates.moments):
         return None
@@ -125,7 +134,10 @@ def zone_column(columns: Iterable[Column], dates: Dates, clock: Column) -> Colum
         labels = list(map(str, column.coded.labels))
         # WEST is a zone, and far more often a direction.
         known = [x for x in labels if len(x) > 2 and x.upper() != "WEST" and tabular.zone_of(x)]
-        beside = not column.name and column.position == clock.position + 1
-        if named or (known and (hint_of(column) is Hint.ZONE or beside)):
+        beside = not column.name and column.position > clock.position
+        # Under the one header "Timestamp", all that follows the time of day is part of it.
+        cut_off = beside and tabular.role_of(table.title.rpartition("\n")[2]) is tabular.Role.DATE
+        cut_off = cut_off and len(labels) > 1 and not any(map(word_of, labels))
+        if named or cut_off or (known and (hint_of(column) is Hint.ZONE or beside)):
             return column
     return None

@@ -56,6 +56,7 @@ class Word(Enum):
         (maintenance_)?preventi(f|ve) revision controle remise_en_service reparatur wartung
         inspektion instandsetzung reparacion mantenimiento preventiv[oa] riparazione manutenzione
         reparo manutencao reparatie onderhoud naprawa ремонт
+        retired sold scrapped withdrawn removed reformee? vendue?
     """
     NO_DEFECT = """
         (new_)?feature(_request)? enhancement improvement (sub_)?task (user_)?story epic question
@@ -104,16 +105,19 @@ class Hint(Enum):
 
 
 _IDENTIFIER = any_of(
-    "id no nr num number numero nummer name nom code tag serial sn de du d la l of"
+    "id no nr num number numero nummer name nom code tag serial de du d la l of test"
 )
 _SYSTEM = any_of(r"""
     system[es]? sys unit unite machine vehicle engine asset equipment device aircraft tail truck bus
-    car locomotive ship vessel pump compressor turbine generator motor robot printer prototype
-    serial sn s_n vin vehicule moteur equipement appareil engin avion camion pompe materiel serie
-    anlagen? maschinen? gerate? fahrzeug einheit serien sistema maquina equipo unidad vehiculo
-    macchina impianto veicolo equipamento systeem maszyna система
+    car locomotive ship vessel pump compressor turbine generator motor robot printer prototype rig
+    bench chiller boiler drive tractor train wagon plane tank crane press banc prufstand serial sn
+    s_n vin vehicule moteur equipement appareil engin avion camion pompe materiel serie anlagen?
+    maschinen? gerate? fahrzeug einheit serien sistema maquina equipo unidad vehiculo macchina
+    impianto veicolo equipamento systeem maszyna система
 """)
-_PLACE = any_of("id item site plant line host server node project product data_set station usine")
+_PLACE = any_of(
+    "id name item site plant line host server node project product data_set station usine"
+)
 _FAILURES = any_of(r"""
     failures faults defects errors bugs incidents events occurrences crashes outages breakdowns
     problems issues anomalies returns claims repairs removals replacements alarms trips stops
@@ -129,9 +133,12 @@ _DETAIL = any_of(r"""
     jahr date weekday weekend holiday shift equipe schicht sprint quarter interval period iteration
     phase stage version build release revision rev commit branch milestone batch lot model modele
     make vendor supplier fournisseur manufacturer tester\w* testeur\w* operator operateur technician
-    technicien engineer\w* staff users? author owner assignee\w* reporter who by team customers?
-    client crew component composant bauteil komponente sub_?system module part piece area location
-    lieu ort region file lines? loc kloc size function os operating platform browser environment env
+    technicien engineer\w* inspector inspecteur mechanic analyst developer supervisor manager
+    responsible responsable person contact prufer bearbeiter verantwortlich\w* department dept group
+    campaign season lab workshop country city building room language firmware hardware software
+    feature screen page staff users? author owner assignee\w* reporter who by team customers? client
+    crew component composant bauteil komponente sub_?system module part piece area location lieu ort
+    region file lines? loc kloc size function os operating platform browser environment env
     config\w* ticket key ref\w* index row order uuid url work_order http port pid exit_code
     error_code fix\w* resol\w+ closed open solved verified confirmed reviewed approved reproduc\w+
     regression corrige\w* behoben warranty garantie safety security locked draft duplicate replaced
@@ -148,7 +155,8 @@ _HINTS = (
         r"\b(notes?|comment\w*|remar[kq]\w*|descri\w+|summary|title|titre|details?|body|text"
         r"|message|subject|observations|bemerkung\w*|beschreibung|kommentar|notiz\w*|notas?)\b",
     ),
-    (Hint.COUNT, rf"^(?!.*\b(cost|between|since|per|to|fixed|closed|open)\b).*\b{_FAILURES}\b"),
+    (Hint.COUNT, rf"^(?!.*\b(cost|between|since|to|fixed|closed|open)\b).*\b{_FAILURES}\b"),
+    (Hint.COUNT, r"^(new|found|detected|reported|(no|n|nb|number|qty|units|total) failed)$"),
     (
         Hint.SEVERITY,
         r"\b(sev|severit\w+|prio\w*|gravite|criticit\w+|critical\w*|schwere\w*|impact|urgency|level"
@@ -159,8 +167,9 @@ _HINTS = (
         Hint.STATUS,
         r"\b(\w*status|state|event|outcome|result\w*|condition|flag|delta|[cz]ens\w*|suspen\w+"
         r"|fail(ed)?|surviv\w+|alive|dead|broken|running|working|ok|observed|indicator|statut|etat"
-        r"|evenement|issue$|\w*zustand|ereignis\w*|ergebnis|estado|evento|stato|esito|toestand|stan"
-        r"|f s|s f|статус|состояние|событие)\b|状態|状态",
+        r"|evenement|\w*zustand|ereignis\w*|ergebnis|estado|evento|stato|esito|toestand|stan"
+        r"|situacao|gebeurtenis|zdarzenie|tila|tapahtuma|tilstand|tillstand|handelse|stav|durum"
+        r"|f s|s f|статус|состояние|событие)\b|状態|状态|事件|상태",
     ),
     (Hint.KIND, r"\b(\w*type|kind|categor\w+|nature|typ|art|tipo|tracker|record|entry|activity)\b"),
     (
@@ -169,7 +178,12 @@ _HINTS = (
         r"|nbre?|nombre|effectifs?|\w*anzahl|menge|stuck\w*|haufigkeit|cantidad|aantal|liczba"
         r"|(number|no) (of|in)|количество)\b|件数|数量",
     ),
-    (Hint.DETAIL, rf"\b(id|no|nr|number|numero|nummer|code|name|nom)\b|\b(in|en) ({UNIT})$"),
+    (Hint.DETAIL, rf"\b(id|no|nr|.+ number|number .+|numero|code|name|nom)\b|\b(in|en) ({UNIT})$"),
+    (Hint.DETAIL, r"nummer$|^(failure|fault|defect|error|bug|issue|incident|problem|case|report)$"),
+)
+_PER_PERIOD = re.compile(
+    r" (per|by|this|in|par|pro) "
+    r"(day|week|month|year|period|interval|jour|semaine|mois|woche|monat)$"
 )
 _PATTERNS = [(hint, re.compile(pattern)) for hint, pattern in _HINTS]
 
@@ -177,7 +191,9 @@ _PATTERNS = [(hint, re.compile(pattern)) for hint, pattern in _HINTS]
 def hint_of(column: Column) -> Hint | None:
     """The first hint that fits. A quantity with a unit is a detail."""
     name = words(BRACKETS.sub("", column.name)) or words(column.name)
+    name = _PER_PERIOD.sub("", name)
     hint = next((hint for hint, pattern in _PATTERNS if pattern.search(name)), None)
     units = [column.unit, *(text[1:-1] for text in BRACKETS.findall(column.name))]
     measured = any(re.fullmatch(f"{UNIT}|kg|g|mm|v|a|%|°.|[$€£]", unit.lower()) for unit in units)
-    return Hint.DETAIL if measured and hint in (None, Hint.COUNT) else hint
+    vague = hint is None or name in ("weight", "total", "frequency")
+    return Hint.DETAIL if measured and vague else hint

@@ -8,8 +8,8 @@ import numpy as np
 from jaxrel.io._tabular.layout import HEAD_ROWS, is_value
 from jaxrel.io._tabular.numbers import is_number
 
-_SHAPE = re.compile(r"\[\d+ rows x \d+ columns\]")  # pandas ends a table with it
-_NO_ROW = re.compile(rf"[-=_+| ]*|#( .*)?|{_SHAPE.pattern}")
+# Rules, comments, and the line with which pandas ends a table.
+_NO_ROW = re.compile(r"[-=_+| ]*|#( .*)?|\[\d+ rows x \d+ columns\]")
 _TITLES = 10
 
 
@@ -30,7 +30,7 @@ def with_tabs(text: str) -> str | None:
                 return None
             for i in rows:
                 lines[i] = "\t".join(lines[i][a:b] for a, b in pairwise([*cuts, None]))
-            return "\n".join("" if _SHAPE.fullmatch(line) else line for line in lines)
+            return "\n".join("" if _NO_ROW.fullmatch(line) else line for line in lines)
     return None
 
 

@@ -268,7 +268,7 @@ def _readings(cell: object) -> _Readings:
                 return (datetime.fromisoformat(cell),) * 3
             except ValueError:
                 pass
-        return _spelled(plain(cell))
+        return _spelled(cell)
     return (moment,) * 3
 
 
@@ -286,13 +286,13 @@ def _since_midnight(match: re.Match[str]) -> timedelta | None:
     return timedelta(seconds=3600 * hour + 60 * minute + second + float(f"0.{match[4] or 0}"))
 
 
-def _spelled(text: str) -> _Readings:
-    nothing = (None,) * 3
+def _spelled(cell: str) -> _Readings:
+    text, nothing = plain(cell), (None,) * 3
     elapsed: timedelta | None = timedelta()
     zone = None
     if match := _CLOCK.search(text):
         elapsed, rest = _since_midnight(match), text[match.end() :]
-        zone, rest = split_zone(rest)
+        zone, rest = split_zone(rest, cell)
         text = f"{text[: match.start()]} {rest}"
     words = [word for word in re.findall(r"[^\W\d]+", text) if not _FILLER.fullmatch(word)]
     digits = re.findall(r"\d+", text)

@@ -63,6 +63,10 @@ def read_delimited(
         raise ValueError(f"{name} {cause}. It needs a table with a row for each record.")
     rows = layout.body_rows(grid, head, is_record)
     width = grid.widths[head.start if head.header is None else head.header]
+    if separator == _SPACE and head.header is not None and grid.widths[head.start] < width <= 20:
+        cells = grid.widths[head.start]
+        if names := _names_in(head.names[:width], cells, known):
+            head, width = replace(head, names=names), cells
     # A surplus cell, or a missing one between spaces, puts values under the wrong name.
     ragged = are_filled(grid.cells[rows, width:]).any(axis=1)
     if separator in _FIELDS:
@@ -84,7 +88,22 @@ def _is_headed(text: str, separator: str, known: Known) -> bool:
     head = layout.find_head(grid, known)
     if head is None or head.header is None:
         return False
+    # A cell such as "1 2024-01-03" is two, with only one space between.
+    cells = [str(cell) for cell in grid.cells[head.start]]
+    if any(is_number(cell.partition(" ")[0]) and not is_value(cell) for cell in cells):
+        return False
     return bool((grid.widths[layout.body_rows(grid, head)] == grid.widths[head.header]).all())
+
+
+def _names_in(words: list[str], count: int, known: Known) -> list[str] | None:
+    """`count` expected names that the words of a header make up, longest first."""
+    if not (count and words):
+        return None if count or words else []
+    for size in range(min(len(words), 5), 0, -1):
+        name = " ".join(words[:size])
+        if known(name) and (rest := _names_in(words[size:], count - 1, known)) is not None:
+            return [name, *rest]
+    return None
 
 
 def _beginning(text: str) -> str:

@@ -35,12 +35,17 @@ _HOURS = {name: hours for hours, names in _NAMES_BY_HOURS.items() for name in na
 # These have several meanings, until a column also holds the other half of their year.
 _PAIRS = {"bst": ("gmt", 1), "cst": ("cdt", -6), "cdt": ("cst", -5)}
 _PAIRS |= {"ast": ("adt", -4), "adt": ("ast", -3)}
-_ABBREVIATION = "|".join([*_HOURS, "[a-z]{1,3}[sd]t"])
-_WORDS = {"test", "host", "lost", "last", "post", "list", "east", "fast", "rest", "burst", "first"}
+_AMBIGUOUS = {*_PAIRS, "ist", "gst", "sst", "nst", "ndt", "idt"}
+# Most other abbreviations are capitals that end in T, as these words do.
+_LIKE_A_ZONE = re.compile(r"\b[A-Z]{2,4}T\b")
+_WORDS = re.compile(
+    "oct|sept|aout|sat|test|start|abort|fault|alert|reset|halt|exit|crit|init|boot|out|lost|east"
+    "|host|last|left|right|belt|bolt|shaft|unit|port|hot|heat|rust|dust|short|event|night"
+)
 _ZONE = (
     r"(?:(?:utc|gmt)?(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>[0-5]\d)?(?![\d/.-])"
     r"(?: ?\([a-z /_]+\)| ?\[[a-z/_-]+\]| (?:utc|gmt|[a-z]{1,3}t)\b(?<!oct)(?<!sept)(?<!sat))?"
-    rf"|[(\[]?(?P<name>[a-z]+(?:/[a-z_-]+){{1,2}}|\b(?:{_ABBREVIATION}))\b[)\]]?)"
+    r"|[(\[]?(?P<name>[a-z]+(?:/[a-z_-]+){1,2}|\b[a-z]{1,5})\b[)\]]?)"
 )
 _AFTER_CLOCK, _AT_END = re.compile(f" ?{_ZONE}"), re.compile(f"{_ZONE}$")
 
@@ -66,10 +71,10 @@ class UnknownZone(tzinfo):
         return timezone(timedelta(hours=hours), self.name) if partner.upper() in names else self
 
 
-def split_zone(text: str) -> tuple[tzinfo | None, str]:
-    """The zone in the lower-case text that follows a time of day, and that text without it."""
+def split_zone(text: str, cell: str) -> tuple[tzinfo | None, str]:
+    """The zone in the lower-case text that follows a cell's time of day, and the other text."""
     for match in _AFTER_CLOCK.match(text), _AT_END.search(text):
-        if match and (zone := _zone(match)):
+        if match and (zone := _zone(match, cell)):
             return zone, f"{text[: match.start()]} {text[match.end() :]}"
     return None, text
 
@@ -77,7 +82,7 @@ def split_zone(text: str) -> tuple[tzinfo | None, str]:
 def zone_of(cell: object) -> tzinfo | None:
     """The zone, if the cell is one and nothing else."""
     match = _AT_END.fullmatch(str(cell).casefold())
-    return _zone(match) if match else None
+    return _zone(match, str(cell)) if match else None
 
 
 def in_zone(moment: datetime, zone: tzinfo | None) -> datetime:
@@ -90,7 +95,7 @@ def in_zone(moment: datetime, zone: tzinfo | None) -> datetime:
     return moment
 
 
-def _zone(match: re.Match[str]) -> tzinfo | None:
+def _zone(match: re.Match[str], cell: str) -> tzinfo | None:
     if not (name := match["name"]):
         offset = timedelta(hours=int(match["hours"]), minutes=int(match["minutes"] or 0))
         return None if offset.days else timezone(-offset if match["sign"] == "-" else offset)
@@ -98,7 +103,8 @@ def _zone(match: re.Match[str]) -> tzinfo | None:
         return timezone(timedelta(hours=_HOURS[name]), name.upper())
     if "/" in name:
         return zoneinfo.ZoneInfo(key) if (key := _regions().get(name)) else None
-    return None if name in _WORDS else UnknownZone(name.upper())
+    likely = name.upper() in _LIKE_A_ZONE.findall(cell) and not _WORDS.fullmatch(name)
+    return UnknownZone(name.upper()) if likely or name in _AMBIGUOUS else None
 
 
 @functools.cache
