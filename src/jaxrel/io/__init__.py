@@ -1,4 +1,4 @@
-"""Readers for failure data, execution logs, Markov chains and fault trees.
+"""Readers for failure data, lifetimes, execution logs, Markov chains and fault trees.
 
 Each takes its input first, or as `source=`, and is imported on first use.
 """
@@ -7,16 +7,28 @@ from typing import TYPE_CHECKING
 
 from jaxrel._imports import on_first_use
 
-__all__ = ["read_execution_log", "read_failures", "read_open_psa", "read_prism"]
+__all__ = [
+    "describe_columns",
+    "read_execution_log",
+    "read_failures",
+    "read_fleet",
+    "read_lifetimes",
+    "read_open_psa",
+    "read_prism",
+]
 
 if TYPE_CHECKING:
     from jaxrel.io._execution_log import read_execution_log
-    from jaxrel.io._failures import read_failures
+    from jaxrel.io._failures import read_failures, read_fleet
+    from jaxrel.io._lifetimes import read_lifetimes
+    from jaxrel.io._meaning import describe_columns
     from jaxrel.io._open_psa import read_open_psa
     from jaxrel.io._prism import read_prism
 else:
     # `read_prism` is in `_prism`, and so on.
-    __getattr__ = on_first_use(__name__, {name: name.removeprefix("read") for name in __all__})
+    _HOMES = {name: name.removeprefix("read") for name in __all__}
+    _HOMES |= {"describe_columns": "_meaning", "read_fleet": "_failures"}
+    __getattr__ = on_first_use(__name__, _HOMES)
 
 
 def __dir__() -> list[str]:

@@ -15,7 +15,7 @@ from jaxrel.plot._curves import (
     unavailability,
     unreliability,
 )
-from jaxrel.plot._growth import growth_fit, trend, u_plot, y_plot
+from jaxrel.plot._growth import growth_fit, mean_cumulative_function, trend, u_plot, y_plot
 from jaxrel.plot._state_graph import state_graph
 from jaxrel.plot._studies import frontier, heat_map, tornado
 
@@ -30,6 +30,7 @@ __all__ = [
     "hazard",
     "heat_map",
     "intensity",
+    "mean_cumulative_function",
     "reliability",
     "state_graph",
     "tornado",
