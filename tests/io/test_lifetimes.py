@@ -48,7 +48,8 @@ def lives(data):
             {},
         ),
         (
-            "Install date,Failure date,Last seen,n\n45292,45296,,1\n45293,45311,,2\n45292,,45322,2\n",
+            "Install date,Failure date,Last seen,n\n"
+            "45292,45296,,1\n45293,45311,,2\n45292,,45322,2\n",
             {"end": "Last seen"},
         ),
     ],
@@ -63,7 +64,8 @@ def test_layouts_of_one_sample(file, text, arguments):
         "From,To,Count\n0,6,1\n6,12,2\n12,,1\n",
         "Borne inférieure;Borne supérieure;Effectif\n;6;1\n6;12;2\n12;∞;1\n",
         "Last inspection,Found failed\n-,6\n6,12\n6,12\n12,NA\n",
-        "Number in State,Last Inspected,State F or S,State End Time\n1,0,F,6\n2,6,F,12\n1,12,S,12\n",
+        "Number in State,Last Inspected,State F or S,State End Time\n"
+        "1,0,F,6\n2,6,F,12\n1,12,S,12\n",
         'Age,Count\n0-6,1\n"(6, 12]",2\n12+,1\n',
         "From,To,Status,Count\n0,6,Failed,1\n6,12,Failed,2\n12,12,Suspended,1\n",
         "Inspection,Failures,Survivors\n6,1,3\n12,2,1\n",

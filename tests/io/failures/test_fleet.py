@@ -68,6 +68,7 @@ def test_counts(file, weeks):
         ("System,FT\nA,4\nB,9\n", {"end": {"a": 5}}, "Did you mean 'A'"),
         ("System,FT\nA,4\nB,9\n", {"end": {"A": 5, "Z": 20}}, "no end for system 'B'"),
         ("System,FT,e\nA,4,9\nA,5,8\n", {"end": "e"}, "other rows"),
+        ("System,FT\nA,4\nA,\n", {"end": 9}, "line 3.*not a number"),
         ("System,FT\nA,4\n", {"gap": 1}, "unexpected keyword"),
     ],
 )

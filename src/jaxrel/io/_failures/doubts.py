@@ -124,7 +124,8 @@ def refuse_unread_end(records: Records) -> None:
 
 def _is_evenly_spaced(records: Records) -> bool:
     column = records.chosen.gaps or records.chosen.times
-    assert column
+    if column is None:
+        return False
     axis = records.dates.moments.astype(np.int64) if records.dates else records[column]
     steps = axis if records.chosen.gaps else np.diff(axis)
     return len(axis) > 2 and bool(np.ptp(steps) <= 1e-9 * abs(steps[0]))

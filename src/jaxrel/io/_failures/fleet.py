@@ -70,7 +70,7 @@ def read_fleet(
     window = Window(
         next(iter(starts.values()), None), None, options.get("unit"), options.get("day_first")
     )
-    records = reading.records(window, blank_times=bool(ends))
+    records = reading.records(window, (np.bincount(codes)[codes] == 1) & bool(ends))
     if records.chosen.counted and end is None:
         ends = {}
     codes, present = records.table.columns[owner.position].coded

@@ -69,8 +69,8 @@ class Reading:
     def recorded(self, data: _Data) -> _Data:
         return meaning.record_columns(data, self.table, self.uses)
 
-    def records(self, window: Window, *, blank_times: bool = False) -> Records:
-        """`blank_times` leaves out the rows without a time, which only name a system."""
+    def records(self, window: Window, may_be_blank: np.ndarray | bool = False) -> Records:
+        """A row that `may_be_blank` and has no time only names a system, and is left out."""
         table, options = self.table, self.options
         events = meaning.as_events(options.get("events"), units=False)
         chosen = select(
@@ -87,8 +87,9 @@ class Reading:
         axis = chosen.gaps or chosen.times
         # A row that is left out still passes its gap on.
         kept = (status != Status.SKIPPED) | bool(chosen.gaps and not chosen.counted)
-        if axis and (blank_times or (chosen.gaps and (status == Status.START).any())):
-            kept &= axis.filled | ((status != Status.START) & (not blank_times))
+        if axis:
+            empty = may_be_blank & ((status != Status.FAILURE) | (chosen.status is None))
+            kept &= axis.filled | ~(empty | ((status == Status.START) & bool(chosen.gaps)))
         if not kept.any():
             raise table.error("no row is left to read.")
         records = records if kept.all() else records.take(np.flatnonzero(kept))
@@ -137,15 +138,8 @@ def _settle_counts_with_status(records: Records) -> Records:
     if not (column and status):
         return records
     counts, pysrat = records[column], squash(status.name) == "indicator"
-    exact = not counts.any() if failed.any() else False
-    if exact or (
-        chosen.counts
-        and not pysrat
-        and (counts[failed] == 1).all()
-        and (counts <= 1).all()
-        and not failed.all()
-        and counts[~failed].all()
-    ):
+    one_each = chosen.counts and not pysrat and (counts == 1).all() and not failed.all()
+    if one_each or (failed.any() and not counts.any()):
         chosen.counts = chosen.cumulative_counts = None
     elif not (pysrat and not failed.any()):
         consistent = (counts == 0) | (failed & (not pysrat))

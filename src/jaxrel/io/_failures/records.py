@@ -106,9 +106,9 @@ def _by_calendar(records: Records, uses: dict[Column | None, str]) -> Records:
             uses[column] = "the order of the rows, which are newest first"
             return records.take(np.arange(len(records.status))[::-1])
     for column, step in steps.items():
-        # A fall or two may be a slip of the pen, or a new year.
+        # A few falls may be slips of the pen.
         dated = tabular.holds_dates(column) or tabular.holds_periods(column)
-        if (dated or _is_identifier(column)) and 4 * (step < 0).sum() > len(step):
+        if (dated or _is_identifier(column)) and (step < 0).sum() > max(len(step) / 4, 1):
             raise table.error(
                 f"the rows are not in the order of column {column.key}. Sort them, or pass "
                 f"ignore={column.key} if they are in the order in which they happened."

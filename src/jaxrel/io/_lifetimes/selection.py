@@ -19,8 +19,8 @@ _AGE = any_of(
 )
 _AROUND_AGE = any_of(r"""
     to at of in on until till or the de d du a au la l en avant jusqu bis zum operating operation
-    running run service test survival failures? event observed censoring censored suspension removal total
-    flight engine elapsed fonctionnement defaillance panne utilisation ausfall state exit
+    running run service test survival failures? event observed censoring censored suspension
+    removal total flight engine elapsed fonctionnement defaillance panne utilisation ausfall state exit
 """)
 _LISTS = "fail|panne|defaillance|ausfall", "suspension|censor|surviv"
 _RANGE = re.compile(r"[(\[]?[\d.,]+ ?(-|–|to|à|,|;) ?\d")
@@ -286,7 +286,8 @@ def _holds_ages(column: Column) -> bool:
 
 
 def _holds_serial_dates(column: Column) -> bool:
-    if not (re.search(r"dat(e|um)", words(column.name)) and holds_numbers(column)):
+    named = re.search(r"dat(e|um)", words(column.name))
+    if not (named and column.filled.any() and holds_numbers(column)):
         return False
     return tabular.numeric_dates(tabular.loose_numbers(column)[column.filled]) is not None
 
