@@ -40,6 +40,7 @@ nav:
       - lifetimes.md
       - fitting.md
       - failure-files.md
+      - lifetime-files.md
       - execution-logs.md
       - markov-estimation.md
   - Structures:
