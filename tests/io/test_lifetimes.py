@@ -128,6 +128,8 @@ def test_a_million_units_cost_one_row():
         ("Hours,Failed,Status\n4,1,Failed\n9,1,Suspended\n", "line 3.*goes against"),
         ("Hours,Notes\n4,cracked\n9,still running at the end\n", "'Notes'"),
         ("Installed,Removed,Reason\n2024-01-01,2024-01-20,Sold\n", "'Reason'"),
+        ("Hours,Status\n4,\n9,\n", "'Status' is empty"),
+        ("Installed,Removed\n45292,45296\n", "installed='Installed' with removed='Removed'"),
         ("Hours,Cycles\n4,100\n9,350\n", "times='Hours' or times='Cycles'"),
         ("start,stop,event\n0,4,1\n2,9,0\n", "lower='start'.*entry='start'"),
         ("Start,Age,Status\n1,4,F\n2,9,S\n", "entry='Start'"),

@@ -144,6 +144,8 @@ def _splits_systems(column: Column, records: Records, steps: np.ndarray | None) 
     hint = hint_of(column)
     if column.cells.dtype.kind in "mM" or holds_dates(column) or hint in (Hint.ZONE, Hint.STATUS):
         return False
+    if hint is Hint.NOTE or (hint is Hint.DETAIL and steps is None):
+        return False
     if role_of(column.name) is not None or (holds_numbers(column) and hint is Hint.COUNT):
         return False
     if holds_numbers(column) and meaning.whole_numbers(column) is None:
@@ -165,7 +167,7 @@ def _splits_systems(column: Column, records: Records, steps: np.ndarray | None) 
         if dated and not counted:
             starts = (records.status == Status.START).sum() > 1
             return hint is Hint.SYSTEM and (restarts or starts)
-        if restarts and hint not in (Hint.NOTE, Hint.SEVERITY, Hint.KIND):
+        if restarts and hint not in (Hint.SEVERITY, Hint.KIND):
             return True
         if dated or records.periods is not None:
             repeated = len(np.unique(np.cumsum(np.r_[0, steps]))) < len(codes)
@@ -182,7 +184,7 @@ def _splits_systems(column: Column, records: Records, steps: np.ndarray | None) 
         for x in labels[:20]
         if x != ""
     )
-    if like_systems and hint is not Hint.DETAIL:
+    if like_systems:
         return size < len(codes)
     if hint is None and "" in labels:
         return False

@@ -64,6 +64,12 @@ def refuse_unread_status(table: Table, chosen: Chosen, unused: list[Column]) -> 
         return
     if removed and date_role_of(removed.name) is DateRole.FAILED:
         return
+    for column in unused:
+        if hint_of(column) is Hint.STATUS and not column.filled.any():
+            raise table.error(
+                f"column {column.key} is empty. Fill it in, or pass ignore={column.key} if every "
+                "unit failed."
+            )
     for column in filter(tabular.holds_text, unused):
         hint, texts = hint_of(column), [words(str(label)) for label in column.coded.labels]
         sorts = hint in (None, Hint.KIND) and 1 < len(texts) <= min(3, len(table.rows) - 1)

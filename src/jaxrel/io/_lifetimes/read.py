@@ -129,7 +129,8 @@ def read_lifetimes(
     if entry is None:
         doubts.refuse_unread_entry(table, chosen, unused)
     if status is None and failed is not False and not marked:
-        doubts.refuse_unread_status(table, chosen, unused)
+        blank = [c for c in free if c not in uses and not c.filled.any() and ignore is not True]
+        doubts.refuse_unread_status(table, chosen, unused + blank)
 
     part = table
     if status is not None and (skipped := status == Status.SKIPPED).any():

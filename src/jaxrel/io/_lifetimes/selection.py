@@ -20,7 +20,8 @@ _AGE = any_of(
 _AROUND_AGE = any_of(r"""
     to at of in on until till or the de d du a au la l en avant jusqu bis zum operating operation
     running run service test survival failures? event observed censoring censored suspension
-    removal total flight engine elapsed fonctionnement defaillance panne utilisation ausfall state exit
+    removal total flight engine elapsed fonctionnement defaillance panne utilisation ausfall
+    state exit
 """)
 _LISTS = "fail|panne|defaillance|ausfall", "suspension|censor|surviv"
 _RANGE = re.compile(r"[(\[]?[\d.,]+ ?(-|–|to|à|,|;) ?\d")
@@ -198,7 +199,7 @@ def _find_ages(
                 chosen[name] = chosen.pop(argument)
     elif len(table.columns) == 1 and not table.columns[0].name and _holds_ages(table.columns[0]):
         chosen["times"] = table.columns[0]
-    elif len(dated := [c for c in free if holds_dates(c)]) > 1:
+    elif len(dated := [c for c in free if holds_dates(c) or _may_be_serial_dates(c)]) > 1:
         raise table.error(
             "it is not clear which dates put the units in service and which take them out. Name "
             f"them, as in installed={dated[0].key} with removed={dated[1].key}."
@@ -286,7 +287,11 @@ def _holds_ages(column: Column) -> bool:
 
 
 def _holds_serial_dates(column: Column) -> bool:
-    named = re.search(r"dat(e|um)", words(column.name))
+    return bool(re.search(r"dat(e|um)", words(column.name))) and _may_be_serial_dates(column)
+
+
+def _may_be_serial_dates(column: Column) -> bool:
+    named = date_role_of(column.name) or re.search(r"dat(e|um)", words(column.name))
     if not (named and column.filled.any() and holds_numbers(column)):
         return False
     return tabular.numeric_dates(tabular.loose_numbers(column)[column.filled]) is not None

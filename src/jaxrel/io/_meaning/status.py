@@ -175,17 +175,18 @@ def holds_flags(column: Column) -> bool:
 
 def _tells_rows_apart(column: Column, units: bool) -> bool:
     """Whether a column's words show, or may show, that some rows are no failures."""
-    if not tabular.holds_text(column) or holds_flags(column):
-        return bool(_LEGEND.search(column.name)) and None not in _meanings(column, {}, None, units)
-    hint, (codes, labels) = hint_of(column), column.coded
-    if column.name == "pull_request":
-        return True
+    hint, sample = hint_of(column), column.cells[: 2 * _MOST_TEXTS].tolist()
     if hint is Hint.NOTE and not units:
-        first, last = (str(labels[codes[row]]) for row in (0, -1))
+        first, last = (str(column.cells[row]) for row in (0, -1))
         if _ends_the_test(last) or word_of(first) is Word.START:
             return True
-    if len(labels) > _MOST_TEXTS:
+    if len(set(map(str, sample))) > _MOST_TEXTS:
         return False
+    if not tabular.holds_text(column) or holds_flags(column):
+        return bool(_LEGEND.search(column.name)) and None not in _meanings(column, {}, None, units)
+    labels = column.coded.labels
+    if column.name == "pull_request":
+        return True
     found = _words(column)
     if not units and found.count(Word.WORKFLOW) > (Word.FAILURE in found):
         return False
