@@ -80,6 +80,7 @@ def test_counts_in_intervals_of_their_own():
         mean_cumulative_function(fleet)
 
 
+@pytest.mark.exhaustive
 def test_the_antitonic_estimate_pools_time_on_test():
     fleet = Fleet.from_times([1, 2, 8], "ABA", end={"A": 10, "B": 4})
     model = jaxrel.fit(growth.Antitonic, fleet).model
