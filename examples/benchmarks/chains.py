@@ -1,7 +1,7 @@
 """Large chains beside Storm and SciPy's expm_multiply. Only the solves are timed.
 
---chains is a folder with cluster_N32 and polling_N11 of the PRISM Benchmark Suite, each as
-.tra.gz and .lab.gz. Storm runs if stormpy is installed.
+--chains is a folder with cluster_N8, cluster_N32, embedded_M2 and polling_N11 of the PRISM
+Benchmark Suite, each as .tra.gz and .lab.gz. Storm runs if stormpy is installed.
 """
 
 import functools
@@ -20,6 +20,12 @@ from jaxrel import io, markov
 
 CASES = {"cluster_N32": ("below_min", 20.0), "polling_N11": ("waiting1", 16.0)}
 QUICK_CASES = {"cluster_N8": ("below_min", 20.0)}
+# The probability of reaching a label, by a time at which u·t is in the millions.
+LONG_CASES = [
+    ("embedded_M2", "down", 3e7),
+    ("cluster_N8", "below_min", 87_600.0),
+    ("cluster_N32", "below_min", 8_760.0),
+]
 
 
 def rate_matrix(chain: markov.Chain) -> sparse.csr_array:
@@ -34,22 +40,25 @@ def with_scipy(chain: markov.Chain, label: str, t: float) -> Callable[[], float]
     return lambda: expm_multiply(forward, chain.start) @ chain.labels[label]
 
 
-def with_storm(chain: markov.Chain, label: str, t: float) -> Callable[[], float]:
+def with_storm(chain: markov.Chain, label: str, formula: str) -> Callable[[], float]:
     import stormpy
 
     rates, start = rate_matrix(chain).tocoo(), int(np.argmax(chain.start))
     moves = zip(rates.row.tolist(), rates.col.tolist(), rates.data.tolist(), strict=True)
+    marked = np.flatnonzero(chain.labels[label]).tolist()
+    names = dict.fromkeys(marked, "goal") | {start: "init goal" if start in marked else "init"}
     texts = {
         "tra": "ctmc\n" + "".join(f"{i} {j} {rate!r}\n" for i, j, rate in moves),
-        "lab": f"#DECLARATION\ninit\n#END\n{start} init\n",
-        "rew": "".join(f"{state} 1\n" for state in np.flatnonzero(chain.labels[label])),
+        "lab": "#DECLARATION\ninit goal\n#END\n"
+        + "".join(f"{i} {names[i]}\n" for i in sorted(names)),
+        "rew": "".join(f"{state} 1\n" for state in marked),
     }
     with tempfile.TemporaryDirectory() as folder:
         paths = [Path(folder, f"chain.{kind}") for kind in texts]
         for path, text in zip(paths, texts.values(), strict=True):
             path.write_text(text)
         model = stormpy.build_model_from_explicit(*paths[:2], state_rewards=paths[2])
-    (query,) = stormpy.parse_properties(f"R=? [I={t}]")
+    (query,) = stormpy.parse_properties(formula)
     # Without an environment of its own, stormpy 2.0.0 returns wrong instantaneous rewards.
     return lambda: stormpy.model_checking(model, query, environment=stormpy.Environment())[start]
 
@@ -59,7 +68,7 @@ def benchmark_chain(folder: Path, name: str, label: str, t: float, rounds: int) 
     gradient = jax.jit(jax.grad(lambda rates: chain.with_rates(rates).probability(label, t)))
     peers = {"SciPy expm_multiply": with_scipy(chain, label, t)}
     try:
-        peers["Storm"] = with_storm(chain, label, t)
+        peers["Storm"] = with_storm(chain, label, f"R=? [I={t}]")
     except ImportError:
         print("stormpy is not installed")
     ours = {
@@ -79,6 +88,19 @@ def benchmark_chain(folder: Path, name: str, label: str, t: float, rounds: int) 
         f"{timings['gradient'].best / value.best:.2f} solves; the long-run probability takes "
         f"{timings['long run'].best:.2f} s (compile {timings['long run'].compile:.1f} s)"
     )
+
+
+def long_time(folder: Path, name: str, label: str, t: float, rounds: int) -> None:
+    chain = io.read_prism(folder / f"{name}.tra.gz", folder / f"{name}.lab.gz")
+    try:
+        storm = with_storm(chain, label, f'P=? [F<={t} "goal"]')
+    except ImportError:
+        print("stormpy is not installed")
+        return
+    work = {"ours": lambda: chain.reach_probability(label, t), "Storm": storm}
+    ours, theirs = harness.race(work, rounds).values()
+    difference = harness.check(ours.result, theirs.result, 1e-5)
+    harness.report(f"{name}, reached by t = {t:g}", ours, "Storm", theirs, difference)
 
 
 def plant(units: int) -> tuple[markov.Chain, np.ndarray]:
@@ -123,5 +145,7 @@ if __name__ == "__main__":
     if options.chains:
         for name, (label, t) in (QUICK_CASES if options.quick else CASES).items():
             benchmark_chain(options.chains, name, label, t, 1 if options.quick else 5)
+        for case in LONG_CASES[:1] if options.quick else LONG_CASES:
+            long_time(options.chains, *case, 1)
     scaling((3,) if options.quick else (4, 5, 6))
     largest(3 if options.quick else 6)

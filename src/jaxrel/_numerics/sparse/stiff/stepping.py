@@ -23,14 +23,17 @@ from scipy.special import eval_laguerre
 from jaxrel._numerics.sparse.stiff.balance import Balance, Effort, Moves
 from jaxrel._numerics.sparse.stiff.budget import UnsolvedError
 
-_LENGTH = 10.0  # σh. Longer steps have larger coefficients, which magnify rounding errors.
-_MOST_TERMS = 26
-_TOLERANCE = 1e-11  # of the last term of a step
+_LENGTH = 6.0  # σh
+# With these numbers of terms a step of that length is A-stable: no mode can grow.
+_STABLE_TERMS = (8, 12, 13, 16, 17, 18, 21, 22, 23, 24)
+_MOST_TERMS = _STABLE_TERMS[-1]
+_TOLERANCE = 2e-11  # of the last term of a step
 _RESIDUAL = 1e-12
 _ADJOINT_RESIDUAL = 1e-11
 _SLOWDOWN = 6.0  # of σ, from one factorization to the next
-_RESOLUTION = 24.0  # the least σ × the time elapsed
+_RESOLUTION = 15.0  # the least σ × the time elapsed
 _LEAST = 1e-250
+_KEPT = 2**25  # numbers held for a derivative; the other steps are repeated
 # A distribution has relative accuracy in the entries above this.
 _LEAST_SHARE = 1e-20
 
@@ -97,10 +100,12 @@ class _Resolvent:
     def terms(
         self, vector: np.ndarray, floor: float, least: int, enough: _Test = lambda _: True
     ) -> np.ndarray:
-        """vector · R · (I − R)^k for k = 0, 1, …: at `least` so many, and until there are `enough`."""
+        """vector · R · (I − R)^k for k = 0, 1, …: at `least` so many, and `enough`."""
         terms = [self.times(vector, abs(vector) + floor)]
         size = abs(terms[0]) + floor
-        while len(terms) < least or (len(terms) < _MOST_TERMS and not enough(terms)):
+        while len(terms) < _MOST_TERMS:
+            if len(terms) >= least and len(terms) in _STABLE_TERMS and enough(terms):
+                break
             terms.append(terms[-1] - self.times(terms[-1], size))
         return np.array(terms)
 
@@ -134,10 +139,13 @@ class Solution:
     def _run(self) -> None:
         question = self.question
         self._steps: list[_Step] = []
+        self._kept: dict[float, np.ndarray] = {}
         self.value = np.zeros((len(question.times), question.observe(question.start).size))
         self.slope, self._sizes = np.zeros_like(self.value), np.zeros(len(self.value))
         for step, terms in self._march():
             self._steps.append(step)
+            if self._differentiable and len(self._steps) * terms.size < _KEPT:
+                self._kept[step.begin] = terms
             seen = question.observe(terms)
             rows, shares = step.shares(question, slope=True)
             self.slope[rows] = shares @ seen
@@ -170,7 +178,7 @@ class Solution:
         while now < times.max():
             if resolvent.shift * now >= _SLOWDOWN * resolution:
                 resolvent = _Resolvent(moves, resolution / now, self._effort, abs(vector))
-            least, fine = 3, True
+            least, fine = 0, True
             if probe is not None:
                 probes = resolvent.terms(probe, 1e3 * probe.mean(), least, probed)
                 least, fine = len(probes), probed(probes)
@@ -182,7 +190,7 @@ class Solution:
                 resolution = shift * now
                 resolvent = _Resolvent(moves, shift, self._effort, abs(vector))
                 continue
-            if len(terms) < _MOST_TERMS / 2:
+            if len(terms) <= _MOST_TERMS / 2:
                 resolution = max(resolution / 2, _RESOLUTION)
             step = _Step(resolvent.shift, now, len(terms), vector)
             yield step, terms
@@ -197,7 +205,8 @@ class Solution:
             if resolvent is None or resolvent.shift != step.shift:
                 moves = self.question.moves
                 resolvent = _Resolvent(moves, step.shift, self._effort, abs(step.vector))
-            terms = resolvent.terms(step.vector, self._floor, step.terms)
+            if (terms := self._kept.get(step.begin)) is None:
+                terms = resolvent.terms(step.vector, self._floor, step.terms)
             yield step, resolvent, terms
 
     def pullback(self, cotangent: np.ndarray) -> list[np.ndarray]:
