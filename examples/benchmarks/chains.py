@@ -20,11 +20,11 @@ from jaxrel import io, markov
 
 CASES = {"cluster_N32": ("below_min", 20.0), "polling_N11": ("waiting1", 16.0)}
 QUICK_CASES = {"cluster_N8": ("below_min", 20.0)}
-# The probability of reaching a label, by a time at which u·t is in the millions.
+# The probability of reaching a label, by a time at which u·t is 1e5 or more.
 LONG_CASES = [
-    ("embedded_M2", "down", 3e7),
+    ("embedded_M2", "down", 3e6),
     ("cluster_N8", "below_min", 87_600.0),
-    ("cluster_N32", "below_min", 8_760.0),
+    ("cluster_N32", "below_min", 2_000.0),
 ]
 
 
@@ -90,15 +90,25 @@ def benchmark_chain(folder: Path, name: str, label: str, t: float, rounds: int) 
     )
 
 
-def long_time(folder: Path, name: str, label: str, t: float, rounds: int) -> None:
-    chain = io.read_prism(folder / f"{name}.tra.gz", folder / f"{name}.lab.gz")
+def three_down(units: int) -> markov.Chain:
+    """Repairable units. Few of their states come before three are down together."""
+    parts = {
+        str(i): markov.Chain({("up", "down"): 1e-4 * (1 + i), ("down", "up"): 3 + i / 8}, "up")
+        for i in range(units)
+    }
+    chain = markov.Chain.compose(parts)
+    down = np.sum([chain.labels[f"{name}.down"] for name in parts], 0)
+    return chain.with_labels({"outage": down >= 3})
+
+
+def long_time(name: str, chain: markov.Chain, label: str, t: float) -> None:
     try:
         storm = with_storm(chain, label, f'P=? [F<={t} "goal"]')
     except ImportError:
         print("stormpy is not installed")
         return
     work = {"ours": lambda: chain.reach_probability(label, t), "Storm": storm}
-    ours, theirs = harness.race(work, rounds).values()
+    ours, theirs = harness.race(work, 1).values()
     difference = harness.check(ours.result, theirs.result, 1e-5)
     harness.report(f"{name}, reached by t = {t:g}", ours, "Storm", theirs, difference)
 
@@ -145,7 +155,10 @@ if __name__ == "__main__":
     if options.chains:
         for name, (label, t) in (QUICK_CASES if options.quick else CASES).items():
             benchmark_chain(options.chains, name, label, t, 1 if options.quick else 5)
-        for case in LONG_CASES[:1] if options.quick else LONG_CASES:
-            long_time(options.chains, *case, 1)
+        for name, label, t in LONG_CASES[:1] if options.quick else LONG_CASES:
+            files = (options.chains / f"{name}.{kind}.gz" for kind in ("tra", "lab"))
+            long_time(name, io.read_prism(*files), label, t)
+    units = 8 if options.quick else 16
+    long_time(f"3 of {units} units down", three_down(units), "outage", 8760.0)
     scaling((3,) if options.quick else (4, 5, 6))
     largest(3 if options.quick else 6)

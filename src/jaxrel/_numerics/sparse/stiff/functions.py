@@ -13,7 +13,7 @@ from jaxrel._numerics.kernel import Arrays
 from jaxrel._numerics.sparse.pattern import Frozen, Pattern
 from jaxrel._numerics.sparse.stiff.balance import Effort, Moves, by_any_means
 from jaxrel._numerics.sparse.stiff.budget import MOST_SECONDS, Budget, UnsolvedError
-from jaxrel._numerics.sparse.stiff.callback import Vectors
+from jaxrel._numerics.sparse.stiff.host import Vectors
 from jaxrel._numerics.sparse.stiff.settling import settled
 from jaxrel._numerics.sparse.stiff.stationary import Stationary
 from jaxrel._numerics.sparse.stiff.stepping import Question, Solution

@@ -17,8 +17,8 @@ from jaxrel._numerics.sparse.limiting import Classes
 from jaxrel._numerics.sparse.pattern import Frozen, Pattern
 from jaxrel._numerics.sparse.restriction import sums, taken
 from jaxrel._numerics.sparse.stiff.aggregation import fast_classes
-from jaxrel._numerics.sparse.stiff.callback import on_host
 from jaxrel._numerics.sparse.stiff.functions import Shares, moves_of
+from jaxrel._numerics.sparse.stiff.host import on_host
 
 
 def _among(pattern: Pattern, states: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, ...]:
