@@ -8,5 +8,5 @@ from jaxrel._numerics.sparse.limiting import (
     transient_times,
 )
 from jaxrel._numerics.sparse.pattern import Frozen, Pattern, Rows
-from jaxrel._numerics.sparse.restriction import Restriction, reached, restriction
+from jaxrel._numerics.sparse.restriction import Restriction, reached, restricted
 from jaxrel._numerics.sparse.uniformization import expected_steps, observe

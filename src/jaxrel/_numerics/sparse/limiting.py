@@ -32,6 +32,7 @@ _RESTART = 24
 _MAX_CYCLES = 200
 _IDLE_CYCLES = 6
 _MAX_POWER_SWEEPS = 4096
+_FEW_JUMPS = 1e5  # the limit where another method can take over; it keeps errors under 1e-9
 
 
 def _resolution(dtype: np.dtype) -> float:
@@ -106,7 +107,7 @@ class _Region(NamedTuple):
     pattern: Pattern
     rates: Array
     inside: Array
-    patient: Array | bool = True
+    patient: Array | bool = True  # False where another method can take over
 
     def _jumps(self, forward: bool) -> tuple[Matrix, Array]:
         """The jump probabilities within the region, and the mean holding times."""
@@ -142,7 +143,9 @@ class _Region(NamedTuple):
         jumps, _ = self._jumps(forward=False)
         # With residuals below 1/2, the true mean numbers of jumps are at most twice these.
         lengths = _refine(jumps, self.inside.astype(dtype), _tolerance(dtype), 0.25, self.patient)
-        few = (lengths.min() > -1) & (lengths.max() < _tolerance(dtype) ** -0.5)
+        most = _tolerance(dtype) ** -0.5
+        most = jnp.where(self.patient, most, min(most, _FEW_JUMPS))
+        few = (lengths.min() > -1) & (lengths.max() < most)
         return jnp.where(few, 1, jnp.nan)
 
     def occupancy(self, entering: Array) -> Array:

@@ -70,7 +70,7 @@ def sums(values: AnyArray, groups: np.ndarray, count: int) -> Array:
     return cast(Array, np.bincount(groups, values, count).astype(values.dtype))
 
 
-def restriction(
+def restricted(
     pattern: Pattern, moving: np.ndarray, first: np.ndarray, goal: np.ndarray | None
 ) -> Restriction | None:
     """The chain that starts among the states `first` and has only the transitions `moving`.
@@ -79,11 +79,11 @@ def restriction(
     that too little would be saved.
     """
     masks = (moving, first) if goal is None else (moving, first, goal)
-    return _restriction(pattern, Frozen(*map(np.packbits, masks)))
+    return _restricted(pattern, Frozen(*map(np.packbits, masks)))
 
 
 @functools.lru_cache(maxsize=8)
-def _restriction(pattern: Pattern, packed: Frozen) -> Restriction | None:
+def _restricted(pattern: Pattern, packed: Frozen) -> Restriction | None:
     counts = len(pattern.sources), pattern.size, pattern.size
     moving, first, *goal = (
         np.unpackbits(bits, count=count).view(bool)

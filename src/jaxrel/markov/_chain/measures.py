@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxrel import _checks
 from jaxrel._checks import is_traced
 from jaxrel._numerics import arrays_for
-from jaxrel._numerics.sparse import Classes, Pattern, restriction, stiff
+from jaxrel._numerics.sparse import Classes, Pattern, restricted, stiff
 from jaxrel._types import AnyArray, Numbers
 from jaxrel.markov import _base
 from jaxrel.markov._base import Key
@@ -213,7 +213,7 @@ class Measures(LabelledChain):
         arrays = Arrays(self.rates, self.start, cast(Array, weights), cast(Array, stopped))
         if pattern.size > _ALWAYS_WHOLE:
             first = _base.possible_entries(self.start)
-            kept = restriction(pattern, _moving(pattern, arrays), first, goal)
+            kept = restricted(pattern, _moving(pattern, arrays), first, goal)
         return _Question(Part(pattern, kept), arrays)
 
     def _over_time(self, measure: str, question: _Question, t: Numbers) -> Array:
