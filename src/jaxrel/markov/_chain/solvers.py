@@ -228,6 +228,9 @@ def timeless(measure: str, part: Part, method: Method, arrays: Arrays) -> Array:
 def with_limit(part: Part, method: Method, arrays: Arrays, times: Array, finite: Array) -> Array:
     """The probabilities `finite`, and the long-run one where a traced time is ∞."""
     endless = times == jnp.inf
+    if method.on_host and jax.default_backend() == "cpu":
+        # Most traced times are finite, so spare them the seconds of compiling GMRES.
+        method = method._replace(iterative=False)
     limit = lax.cond(
         batch_max(endless.any()),
         lambda: _long_run("probability", part, method, arrays),
