@@ -18,6 +18,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxrel._types import SameArray
+
 # A hyperbola that leans left by π/8, sampled for the trapezoid rule.
 _SPACING = 0.06
 _V = _SPACING * (np.arange(104) + 0.5)
@@ -33,7 +35,7 @@ def gauss_legendre(order: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights / 2
 
 
-def trailing(vector: np.ndarray, like: ArrayLike) -> np.ndarray:
+def trailing(vector: SameArray, like: ArrayLike) -> SameArray:
     """`vector` along a new first axis, ready to broadcast against `like`."""
     return vector.reshape((-1,) + (1,) * jnp.ndim(like))
 

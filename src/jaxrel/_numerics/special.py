@@ -26,6 +26,12 @@ _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 /
 _STIRLING_SLOPE = tuple((2 * k + 1) * c for k, c in enumerate(_STIRLING))
 _STIRLING_CURVATURE = tuple((2 * k + 2) * c for k, c in enumerate(_STIRLING_SLOPE))
 _TERMS = 36  # of the series and of the quadrature for a tail of the gamma law
+_TINY_SHAPE = 0.05
+# ζ(k) for k from 2, with Euler's constant first: log Γ(1 + a) = Σ ζ(k) (−a)ᵏ / k.
+_ZETA = (
+    *(np.euler_gamma, math.pi**2 / 6, 1.2020569031595942, math.pi**4 / 90, 1.03692775514337),
+    *(sum(n**-k for n in range(300, 0, -1)) for k in range(6, 15)),
+)
 
 Unary = Callable[[Array], Array]
 Elementwise = Callable[[ArrayLike], Array]
@@ -164,8 +170,8 @@ def log_one_minus_exp_exp(y: Array) -> Array:
 
 @_with_slope(lambda x, y: jnp.exp(x - y + jnp.exp(y)))
 def _log_minus_log_complement(x: Array) -> Array:
-    """The inverse of `log_one_minus_exp_exp`, for exp(x) not close to 1."""
-    return jnp.where(x < -50, x, jnp.log(-jnp.log1p(-jnp.exp(x))))
+    """The inverse of `log_one_minus_exp_exp`."""
+    return jnp.where(x < -50, x, jnp.log(-log_one_minus_exp(-x)))
 
 
 def log_minus_log_upper(log_tail: Array, is_lower: ArrayLike) -> Array:
@@ -225,11 +231,6 @@ def log_gamma_kernel(a: Array, x: Array) -> Expansion:
     return value, (by_a, (a - x) * over_x), ((-trigamma, over_x), (over_x, -a * over_x**2))
 
 
-def gamma_tail_ratio(a: ArrayLike, x: ArrayLike) -> tuple[Array, Array]:
-    """log(tail / kernel) of the gamma law at x > 0, and whether that tail is the lower one."""
-    return _log_tail_ratio(a, x), jnp.less(x, jnp.maximum(a, 1))
-
-
 @_from_expansion
 def _log_tail_ratio(a: Array, x: Array) -> Expansion:
     """The ratio is the integral over s > 0 of exp(±as − x(exp(±s) − 1)), by a fixed quadrature.
@@ -265,10 +266,44 @@ def _log_tail_ratio(a: Array, x: Array) -> Expansion:
     return jnp.log(total), (mean_a, mean_x), ((aa.sum(0), ax), (ax, xx.sum(0)))
 
 
+def gamma_tail_ratio(a: ArrayLike, x: ArrayLike) -> tuple[Array, Array, Array]:
+    """log(tail / kernel) of the gamma law at x > 0, log(tail), and whether it is the lower tail."""
+    ratio, lower = _log_tail_ratio(a, x), jnp.less(x, jnp.maximum(a, 1))
+    # At a tiny shape the lower tail is nearly 1, and its logarithm a sum of terms that cancel.
+    tiny = lower & jnp.less(a, _TINY_SHAPE)
+    near_one = _log_lower_tail(
+        jnp.where(jnp.less(a, _TINY_SHAPE), a, 0.01), jnp.where(tiny, x, 0.5)
+    )
+    return ratio, jnp.where(tiny, near_one, ratio + log_gamma_kernel(a, x)), lower
+
+
+@_from_expansion
+def _log_lower_tail(a: Array, x: Array) -> Expansion:
+    """log P(a, x) for a tiny a and x < 1, from terms that are each of the order of a.
+
+    P = xᵃ (1 + aS) / Γ(1 + a), where S = Σ (−x)ᵏ / (k! (a + k)) over k ≥ 1.
+    """
+    a = jax.lax.broadcast_to_rank(a, x.ndim)
+    k = trailing(np.arange(1.0, 20).astype(x.dtype), x)
+    log_x, over_x, steps = jnp.log(x), 1 / x, 1 / (a[None] + k)
+    signed = trailing(np.cumprod(-1 / np.arange(1.0, 20)).astype(x.dtype), x)
+    terms = signed * jnp.exp(k * log_x[None]) * steps
+    total, share = terms.sum(0), 1 / (1 + a * terms.sum(0))
+    by_a = (terms * k * steps).sum(0) * share  # of log(1 + aS)
+    by_aa = -2 * (terms * k * steps**2).sum(0) * share - by_a**2
+    log_gamma = -a * polynomial(tuple(z / n for n, z in enumerate(_ZETA, 1)), -a)
+    trigamma = polynomial(tuple(z * n for n, z in enumerate(_ZETA[1:], 1)), -a)
+    # The slope in x is the density over P.
+    rise = jnp.exp(-x) * share * over_x
+    ax, xx = rise * (1 - a * by_a), a * rise * ((a - 1) * over_x - 1 - a * rise)
+    gradient = log_x + polynomial(_ZETA, -a) + by_a, a * rise
+    value = a * log_x - log_gamma + jnp.log1p(a * total)
+    return value, gradient, ((by_aa - trigamma, ax), (ax, xx))
+
+
 def log_gamma_tails(a: ArrayLike, x: ArrayLike) -> tuple[Array, Array]:
-    """The logarithms of the regularised incomplete gamma functions P(a, x) and Q(a, x)."""
-    ratio, lower = gamma_tail_ratio(a, x)
-    tail = ratio + log_gamma_kernel(a, x)
+    """The logarithms of the regularised incomplete gammas P(a, x) and Q(a, x), for a ≥ 1."""
+    tail, lower = _log_tail_ratio(a, x) + log_gamma_kernel(a, x), jnp.less(x, jnp.maximum(a, 1))
     other = log_one_minus_exp(-tail)
     return jnp.where(lower, tail, other), jnp.where(lower, other, tail)
 

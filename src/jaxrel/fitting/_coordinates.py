@@ -43,6 +43,9 @@ class Coordinates:
         for slot in self.problem.slots:
             origin, width, domain = self.span(slot)
             above = _from_line(domain, free[slot.name]) * (width * self._unit(slot))
+            if slot.name in self.guidance.ceilings and not self.guidance.attains_ceilings:
+                # Rounding hides a lesser gap, and would keep a search going for long.
+                above *= jnp.where(free[slot.name] < 25, 1, jnp.nan)
             free[slot.name] = origin + above
         return self.problem.filled(self.centred(free, -1))
 

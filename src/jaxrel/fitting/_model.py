@@ -190,7 +190,7 @@ class Model(Pytree):
 
     @classmethod
     def _is_one_sided(cls, data: Data) -> bool | Array:
-        """Whether the likelihood only rises to a finite limit, so that one parameter has a bound."""
+        """Whether the likelihood rises to a finite limit, which bounds a single parameter."""
         return False
 
     @classmethod

@@ -306,7 +306,7 @@ class Lifetime(Model):
     @classmethod
     def _advice(cls, data: LifetimeData) -> str:
         rows = data._rows()
-        failures = rows.lower[rows.lower == rows.upper]
+        failures = rows.lower[rows.exact]
         if np.all(rows.upper == np.inf):
             return (
                 "No unit has failed, so the data bound the lifetime only from below. For that "

@@ -55,6 +55,10 @@ class Rows(NamedTuple):
     counts: np.ndarray
     entry: np.ndarray
 
+    @property
+    def exact(self) -> np.ndarray:
+        return self.lower == self.upper
+
 
 class LifetimeData(Pytree):
     """The lifetimes of independent units, all in one unit of time.
@@ -315,6 +319,28 @@ class LifetimeData(Pytree):
                 parts.append(np.stack([lower, upper, group.counts, entry])[:, group.counts != 0])
         return Rows(*np.concatenate(parts, axis=1))
 
+    def _split(
+        self, names: Sequence[str], most: int
+    ) -> list[tuple[dict[str, float], "LifetimeData"]]:
+        """Each combination of these covariates, and its units without covariates."""
+        groups = {kind: group for kind in _KINDS if (group := getattr(self, kind))}
+        keys = {k: np.stack([g.covariates[name] for name in names], 1) for k, g in groups.items()}
+        used = np.concatenate([keys[kind][g.counts != 0] for kind, g in groups.items()])
+        if len(distinct := np.unique(used, axis=0)) > most:
+            raise ValueError(
+                f"The covariates take {len(distinct):,} combinations of values, past the limit of "
+                f"{most} samples. Build the data of a few groups, each without covariates=."
+            )
+
+        def part(values: np.ndarray) -> LifetimeData:
+            chosen = {
+                kind: _chosen(group._replace(covariates=None), (keys[kind] == values).all(1))
+                for kind, group in groups.items()
+            }
+            return self._with(**chosen)
+
+        return [(dict(zip(names, row.tolist(), strict=True)), part(row)) for row in distinct]
+
     def _time_scale(self) -> Array | float:
         """The mean of the observed times, or 1 if they are all 0."""
         groups = self._observed()
@@ -386,7 +412,7 @@ def _as_column(value: Numbers, name: str, size: int) -> Array:
 
 
 def _as_covariates(covariates: Mapping[str, Numbers], size: int) -> dict[str, AnyArray] | None:
-    columns = as_dict(covariates, "covariates") if np.ndim(covariates) == 2 else covariates
+    columns = as_dict(covariates, "covariates") if hasattr(covariates, "columns") else covariates
     if not isinstance(columns, Mapping) or not all(isinstance(name, str) for name in columns):
         raise TypeError('covariates takes columns by name, as in {"temperature": [358, 398]}.')
     return {

@@ -101,13 +101,12 @@ class Gamma(Family):
     _has_one_mode = True
 
     def _log_cumulative_hazard(self, t: Array) -> Array:
-        ratio, lower = gamma_tail_ratio(self.shape, self.rate * t)
-        return log_minus_log_upper(ratio + log_gamma_kernel(self.shape, self.rate * t), lower)
+        return log_minus_log_upper(*gamma_tail_ratio(self.shape, self.rate * t)[1:])
 
     def _log_hazard_inside(self, t: Array) -> Array:
-        ratio, lower = gamma_tail_ratio(self.shape, self.rate * t)
+        ratio, tail, lower = gamma_tail_ratio(self.shape, self.rate * t)
         kernel = log_gamma_kernel(self.shape, self.rate * t)
-        early = kernel - log_one_minus_exp(jnp.where(lower, -ratio - kernel, 1))
+        early = kernel - log_one_minus_exp(jnp.where(lower, -tail, 1))
         return jnp.where(lower, early, -ratio) - log(t)
 
     def _log_density(self, t: Array) -> Array:
@@ -159,8 +158,6 @@ def _standard_gamma_time(shape: Array, cumulative_hazard: Array) -> Array:
         law = Gamma._unchecked(shape=fixed, rate=1.0)
         level = law._log_cumulative_hazard(t)
         step = (aim - level) * jnp.exp(level - law._log_hazard_inside(t) - jnp.log(t))
-        # With a tiny shape, F rounds to 1 at the earliest times.
-        step = jnp.where(~(level < jnp.inf) & (t < 1), -jnp.inf, step)
         moved = jnp.where(going, jnp.clip(t * jnp.exp(step), least, most), t)
         going = (jnp.abs(aim - level) > limits.eps**0.6) & (jnp.abs(moved - t) > 4 * limits.eps * t)
         return moved, going, steps + 1

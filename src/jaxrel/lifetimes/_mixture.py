@@ -100,10 +100,10 @@ class _Several(Lifetime):
         return means, spreads, weights
 
     def _guidance(self, data: LifetimeData) -> Guidance:
-        kinds = [jax.tree.structure(part) for part in self._parts()]
+        kinds: list[object] = [jax.tree.structure(part) for part in self._parts()]
         mixed = any(kind != kinds[0] for kind in kinds)
 
-        def starts() -> Self:
+        def starts() -> _Several:
             columns = self._divisions(data)
             if mixed:  # any family may be the early one
                 means, spreads, weights = (jnp.concatenate([x, x[:, ::-1]]) for x in columns)
@@ -111,7 +111,7 @@ class _Several(Lifetime):
                 means, spreads, weights = columns
             return jax.vmap(self._start)(jnp.exp(means), spreads, weights)
 
-        def ordered(model: Self) -> tuple[Self, Array]:
+        def ordered(model: _Several) -> tuple[_Several, Array]:
             ranks = model._ranks(jnp.exp(log_moments(*failure_ages(data))[0]))
             parts, weights, moved = list(model._parts()), list(model._weights()), jnp.array(False)
             for kind in dict.fromkeys(kinds):
@@ -258,10 +258,9 @@ class Mixture(_Several):
         return jnp.sum(weights * jnp.where((weights == 0) & (means == jnp.inf), 0, means))
 
     def _caveat(self, data: LifetimeData) -> str:
-        rows = data._rows()
-        return (self._can_be_narrow and bool(np.any(rows.lower == rows.upper))) * (
-            "With a free shape, the likelihood is unbounded as a component narrows onto one failure."
-        )
+        if not (self._can_be_narrow and data._rows().exact.any()):
+            return ""
+        return "With a free shape, the likelihood is unbounded as a component narrows to a failure."
 
 
 class CompetingRisks(_Several):
@@ -361,12 +360,11 @@ class CompetingRisks(_Several):
 
     def _caveat(self, data: LifetimeData) -> str:
         rows = data._rows()
+        if not (self._can_be_narrow and np.any(rows.lower[rows.exact] == rows.lower.max())):
+            return ""
         return (
-            self._can_be_narrow
-            and bool(np.any((rows.lower == rows.upper) & (rows.lower == rows.lower.max())))
-        ) * (
-            "With a free shape, the likelihood is unbounded as a mode narrows onto the last "
-            "failure, which no unit outlived."
+            "With a free shape, the likelihood is unbounded as a mode narrows to the last failure, "
+            "which no unit outlived."
         )
 
 

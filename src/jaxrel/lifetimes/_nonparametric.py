@@ -1,6 +1,6 @@
 """The reliability that the data show without any family: Kaplan and Meier's, and Turnbull's."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import jax
 import numpy as np
@@ -12,10 +12,10 @@ from jaxrel._imports import optional
 from jaxrel._numerics import arrays_for
 from jaxrel._precision import warn
 from jaxrel._pytree import Pytree
-from jaxrel._types import Numbers
+from jaxrel._types import AnyArray, Numbers
 from jaxrel.fitting import Interval, as_level, normal_limit
 from jaxrel.lifetimes._arguments import as_durations, as_times
-from jaxrel.lifetimes._data import LifetimeData, Rows, require_lifetimes
+from jaxrel.lifetimes._data import Group, LifetimeData, Rows, require_lifetimes
 from jaxrel.lifetimes._turnbull import turnbull
 
 if TYPE_CHECKING:
@@ -71,7 +71,8 @@ class SurvivalCurve(Tabulated, Pytree):
 
         It is symmetric in log(−log R), so it stays between 0 and 1. Before the first failure it
         has no width: see `weibayes` for a bound there. Once every unit has failed, it runs from 0
-        to the upper limit of the step before.
+        to the upper limit of the step before. For Turnbull's estimate the variance comes from the
+        observed information, and is NaN if the curve has over 4,000 steps.
 
         Args:
             t: Times of any shape.
@@ -147,72 +148,66 @@ def kaplan_meier(data: LifetimeData, *, given: float | None = None) -> SurvivalC
     if is_traced(data, since):
         return _of_traced(data, since)
     rows = data._rows()
-    if not (later := (rows.upper > since) & ((rows.lower > since) | (rows.upper < np.inf))).any():
+    if not (later := np.where(rows.upper < np.inf, rows.upper, rows.lower) > since).any():
         raise ValueError(f"given is {since:g}, but no unit was seen at a greater age.")
     rows = Rows(*(column[later] for column in rows))
-    if np.all((rows.lower == rows.upper) | (rows.upper == np.inf)):
-        times, levels, variances = _product_limit(rows, since)
-        steps = np.diff(times, append=np.inf) > 0
-        steps &= np.isin(times, rows.upper)
-        starts, times, levels, variances = (x[steps] for x in (times, times, levels, variances))
+    if np.all(rows.exact | (rows.upper == np.inf)):
+        ages, *sums = map(np.asarray, _product_limit(rows, since))
+        steps = (np.diff(ages, append=np.inf) > 0) & np.isin(ages, rows.upper)
+        starts, times, levels, variances = (x[steps] for x in (ages, ages, *sums))
+    elif np.any(rows.lower < since):
+        raise ValueError(
+            f"given is {since:g}, which lies within the interval of a failure, so it is unknown "
+            "whether that unit reached it. Choose an age that no interval spans."
+        )
     else:
-        if np.any(rows.lower < since):
-            raise ValueError(
-                f"given is {since:g}, which lies within the interval of a failure, so it is unknown "
-                "whether that unit reached it. Choose an age that no interval spans."
-            )
-        starts, times, levels, variances = turnbull(
-            rows._replace(entry=np.maximum(rows.entry, since))
-        )
+        rows = rows._replace(entry=np.maximum(rows.entry, since))
+        starts, times, levels, variances = turnbull(rows)
     end = np.argmax(np.append(levels, np.inf) == np.inf)
-    if end < len(times) and np.any(rows.entry >= times[end]) and rows.lower.max() > times[end]:
+    if end < len(times) and rows.lower.max() > times[end]:
+        age = float(times[end])
         warn(
-            f"Every unit at risk had failed by the age {times[end]:.12g}, so the estimate is 0 from "
-            f"there on, though others entered later. To use those, pass given={times[end]:.17g}."
+            f"Every unit at risk had failed by the age {age}, so the estimate is 0 from there on, "
+            f"though others entered later. To use those, pass given={age}."
         )
-    return SurvivalCurve(*(x[: end + 1] for x in (times, starts, levels, variances)))
+    fields = (cast(Array, x[: end + 1]) for x in (times, starts, levels, variances))
+    return SurvivalCurve(*fields)
 
 
-def _of_traced(data: LifetimeData, since: Array | np.ndarray) -> SurvivalCurve:
+def _of_traced(data: LifetimeData, since: AnyArray) -> SurvivalCurve:
     """With a step for every row, most of them of no height."""
-    xp = arrays_for(data, since)
-    columns = [
-        (
-            g.times,
-            g.times + (np.inf if g is data._censored else 0),
-            g.counts,
-            0 * g.times if g.entry is None else g.entry,
-        )
-        for g in data._observed()
-        if g is not data._intervals
-    ]
     if data._intervals is not None:
         raise TypeError("Turnbull's estimate, for intervals, cannot be under jit, grad or vmap.")
-    rows = Rows(*(xp.concatenate(parts) for parts in zip(*columns, strict=True)))
+
+    def columns(group: Group) -> tuple[AnyArray, ...]:
+        upper = group.times + (np.inf if group is data._censored else 0)
+        entry = 0 * group.times if group.entry is None else group.entry
+        return group.times, upper, group.counts, entry
+
+    parts = zip(*map(columns, data._observed()), strict=True)
+    rows = Rows(*map(arrays_for(data, since).concatenate, parts))
     times, levels, variances = _product_limit(rows, since)
-    return SurvivalCurve(times, times, nan_unless(levels, ~xp.isnan(times).any()), variances)
+    valid = ((times >= 0) & (rows.counts >= 0)).all() & (since >= -1)
+    return SurvivalCurve(times, times, nan_unless(levels, valid), variances)
 
 
-def _product_limit(rows: Rows, since: Array | np.ndarray) -> tuple[Array, Array, Array]:
+def _product_limit(rows: Rows, since: AnyArray) -> tuple[Array, Array, Array]:
     """Every age in order, with −log R and Greenwood's sum, which are whole at the last of a tie."""
     xp = arrays_for(rows, since)
-    exact = rows.lower == rows.upper
+    # A unit is at risk at the very age of its entry only if that is 0, or if it fails then.
+    at_once = (rows.entry == 0) | (rows.exact & (rows.entry == rows.lower))
+    counts = xp.where((rows.lower > since) & (at_once | (rows.entry < rows.lower)), rows.counts, 0)
     # Failures leave one row at a time, and before the survivors of the same age.
-    order = xp.lexsort((~exact, rows.lower))
-    # A unit that fails on entry is at risk then. A survivor that leaves on entry never is.
-    idle = (rows.lower <= since) | (~exact & (rows.entry == rows.lower))
-    counts = xp.where(idle, 0, rows.counts)
-    entry = xp.where(rows.entry == 0, -1, rows.entry)
-    entry = xp.where(
-        entry == rows.lower,
-        xp.nextafter(jax.lax.stop_gradient(entry) if xp is not np else entry, 0),
-        entry,
-    )
-    by_entry = xp.argsort(entry)
+    order, by_entry = xp.lexsort((~rows.exact, rows.lower)), xp.argsort(rows.entry)
     times, leaving = rows.lower[order], counts[order]
-    entered = xp.append(0, xp.cumsum(counts[by_entry]))[xp.searchsorted(entry[by_entry], times)]
-    at_risk = entered - (xp.cumsum(leaving) - leaving)
-    failing = leaving * exact[order]
+
+    def entered(units: AnyArray, side: str) -> Array:
+        totals = xp.append(0, xp.cumsum(units[by_entry]))
+        return totals[xp.searchsorted(rows.entry[by_entry], times, side=side)]
+
+    at_risk = entered(counts * ~at_once, "left") + entered(counts * at_once, "right")
+    at_risk -= xp.cumsum(leaving) - leaving
+    failing = leaving * rows.exact[order]
     left = xp.where(at_risk > failing, at_risk - failing, 1)
     steps = xp.where((failing > 0) & (at_risk <= failing), np.inf, xp.log1p(failing / left))
     return times, xp.cumsum(steps), xp.cumsum(failing / (left * (left + failing)))

@@ -50,7 +50,7 @@ class Regression(Model):
 
     | link | x, for a covariate v | b, acting on life |
     |---|---|---|
-    | "arrhenius", "arrhenius_celsius" | 1 / kT, with v in kelvins or in °C | activation energy, eV |
+    | "arrhenius", "arrhenius_celsius" | 1 / kT, for v in K or in °C | the activation energy in eV |
     | "power" | log v | life ∝ v^b |
     | "linear" | v | life ∝ exp(b·v) |
 
@@ -226,31 +226,27 @@ class Regression(Model):
             size = xp.where(varies, variance, centre[name] ** 2 + (centre[name] == 0))
             units[f"coefficients.{name}"] = size**-0.5
 
-        def centred(model: Self, sign: float) -> Self:
+        def centred(model: Regression, sign: float) -> Regression:
             """With the law in the midst of the data as its baseline."""
             return model._with(
                 baseline=model._in_family(sign * model._exponent(centre)) or model.baseline
             )
 
-        def start(width: Array) -> Self:
+        def start(width: Array) -> Regression:
             mean, spread = log_moments(*failure_ages(data))
             time = jnp.maximum(jnp.exp(mean), data._time_scale())
             law = self.baseline._near(time, width * jnp.maximum(spread, jnp.log(time) - mean))
             return self._with(baseline=law, coefficients=dict.fromkeys(centre, 0 * width))
 
         return Guidance(
-            starts=lambda: jax.vmap(start)(np.array([1.0, 2.5])),
+            starts=lambda: jax.vmap(start)(jnp.array([1.0, 2.5])),
             units=units,
             centred=centred,
             prefers_local=self.baseline._guidance(data).prefers_local,
         )
 
     def _caveat(self, data: LifetimeData) -> str:
-        return (
-            self.baseline._caveat(data).partition(". ")[0].rstrip(".") + "."
-            if self.baseline._caveat(data)
-            else ""
-        )
+        return self.baseline._caveat(data)
 
     @classmethod
     def _template(cls) -> Self:

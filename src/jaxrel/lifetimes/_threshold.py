@@ -109,7 +109,8 @@ class Threshold(Lifetime):
 
     def _stretched(self, log_factor: Array) -> Self | None:
         law = self.lifetime._stretched(log_factor)
-        return law and self._with(lifetime=law, threshold=self.threshold * jnp.exp(log_factor))
+        threshold = self.threshold * jnp.exp(log_factor)
+        return None if law is None else self._with(lifetime=law, threshold=threshold)
 
     def _near(self, time: Array, spread: Array) -> Self:
         threshold = time * jnp.exp(-2 - 6 * spread)
@@ -130,7 +131,7 @@ class Threshold(Lifetime):
         first = xp.concatenate([*ends, np.array([np.inf])]).min()
         first = xp.where(first < np.inf, first, data._time_scale())
 
-        def start(share: Array) -> Self:
+        def start(share: Array) -> Threshold:
             ages, counts = failure_ages(data)
             mean, spread = log_moments(ages - share * first, counts)
             # Survivors may far outlast the failures.
@@ -139,7 +140,7 @@ class Threshold(Lifetime):
             return self._with(lifetime=self.lifetime._near(time, spread), threshold=share * first)
 
         return Guidance(
-            starts=lambda: jax.vmap(start)(_STARTS),
+            starts=lambda: jax.vmap(start)(jnp.asarray(_STARTS)),
             ceilings={"threshold": first},
             attains_ceilings=self._starts_level,
             prefers_local=data._failures is not None and not self._starts_level,
@@ -147,12 +148,16 @@ class Threshold(Lifetime):
 
     def _caveat(self, data: LifetimeData) -> str:
         rows = data._rows()
-        if self._starts_level or not np.any(
-            rows.lower[rows.upper == rows.upper.min()] == rows.upper.min()
-        ):
+        if self._starts_level or not np.any(rows.upper[rows.exact] == rows.upper.min()):
             return ""
         return (
             "With a free shape, the likelihood is unbounded as the threshold nears the first "
-            'failure. To bound it, hold the threshold with fixed={"threshold": ...}, or give each '
-            "failure as the interval to which it was rounded."
+            "failure."
+        )
+
+    @classmethod
+    def _advice(cls, data: LifetimeData) -> str:
+        return Lifetime._advice(data) or (
+            'Hold the threshold below the first failure, with fixed={"threshold": ...}, or give '
+            "each failure as the interval to which it was rounded."
         )

@@ -12,7 +12,7 @@ from jaxrel.lifetimes._data import Rows
 
 _MOST_STEPS = 5000
 _TOLERANCE = 1e-10
-_MOST_VARIANCES = 20_000
+_MOST_VARIANCES = 4000
 
 
 def turnbull(rows: Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -37,10 +37,9 @@ def turnbull(rows: Rows) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray
 def _innermost(rows: Rows) -> tuple[np.ndarray, ...]:
     """Their ends; and for each row, how many lie before its entry, its lower and its upper end."""
     ages = np.unique(np.concatenate([rows.lower, rows.upper, rows.entry]))
-    exact = rows.lower == rows.upper
     # Place 2i is just before ages[i], and 2i + 1 just after it.
     lower, upper, entry = (2 * np.searchsorted(ages, x) + 1 for x in rows[:2] + rows[3:])
-    lower = lower - exact
+    lower = lower - rows.exact
     entry = np.where(rows.entry == 0, 0, np.minimum(entry, lower))
     # An entry closes an interval too: a failure just before it costs that unit nothing.
     opening, closing = np.unique(lower), np.unique(np.r_[upper, entry])
@@ -120,18 +119,16 @@ def _variances(
     steps: np.ndarray, first: np.ndarray, last: np.ndarray, counts: np.ndarray
 ) -> np.ndarray:
     """Of H after each step, from the information on the steps above 0: Greenwood's, generalised."""
-    from scipy import sparse
-    from scipy.sparse import linalg
+    from scipy.linalg import lapack
 
     node = np.r_[0, np.cumsum(steps > 0)]
     if not 0 < (size := node[-1]) <= _MOST_VARIANCES:
         return np.where(node[1:] > 0, np.nan, 0)
-    odds, each = 1 / np.expm1(_widths(steps, first, last)), np.arange(len(counts))
-    roots = np.sqrt(counts * odds * (1 + odds))
-    entries = np.r_[roots, -roots], (np.r_[each, each], np.r_[node[last], node[first]])
-    root = sparse.csc_array(entries, shape=(len(counts), size + 1))[:, 1:]
-    solve = linalg.splu(sparse.csc_array(root.T @ root), "MMD_AT_PLUS_A").solve
-    blocks = (
-        solve(np.eye(size, min(256, size - i), -i)).diagonal(-i).copy() for i in range(0, size, 256)
-    )
-    return np.concatenate([[0], *blocks])[node[1:]]
+    odds = 1 / np.expm1(_widths(steps, first, last))
+    # Each row joins two levels of H, so the information is the Laplacian of a graph.
+    links = np.zeros((size + 1, size + 1))
+    np.add.at(links, (node[last], node[first]), counts * odds * (1 + odds))
+    information = np.diag(links.sum(0) + links.sum(1)) - links
+    factor, singular = lapack.dpotrf(information[1:, 1:], lower=True)
+    variances = np.full(size, np.nan) if singular else lapack.dpotri(factor, True)[0].diagonal()
+    return np.r_[0, variances][node[1:]]
