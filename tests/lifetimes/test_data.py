@@ -19,6 +19,7 @@ UPPER = np.array([2.0, 5, np.inf, np.inf, 3, 6, 4, 8])
 COUNTS = np.array([3, 1, 7, 400, 2, 5, 1, 60])
 ENTRY = np.array([0, 1.5, 0, 6, 0, 2, 0, 2.5])
 TABLE = LifetimeData.from_intervals(LOWER, UPPER, COUNTS, ENTRY)
+SLOW = pytest.mark.exhaustive
 
 
 class Root(Lifetime):
@@ -39,8 +40,8 @@ def scipy_log_likelihood(law):
     ("law", "peer"),
     [
         (Weibull(7, 1.6), stats.weibull_min(1.6, scale=7)),
-        (LogNormal(2, 0.7), stats.lognorm(0.7, scale=np.exp(2))),
-        (Gamma(2.5, 0.3), stats.gamma(2.5, scale=1 / 0.3)),
+        pytest.param(LogNormal(2, 0.7), stats.lognorm(0.7, scale=np.exp(2)), marks=SLOW),
+        pytest.param(Gamma(2.5, 0.3), stats.gamma(2.5, scale=1 / 0.3), marks=SLOW),
         (PhaseType.erlang(2, 0.3), stats.gamma(2, scale=1 / 0.3)),
         (Root(7), stats.weibull_min(0.5, scale=7)),
     ],
@@ -59,6 +60,7 @@ def test_the_fit_is_the_maximum_and_counts_units():
     assert_allclose(found.bic, 2 * np.log(COUNTS.sum()) - 2 * found.log_likelihood)
 
 
+@SLOW
 def test_an_entry_of_zero_needs_no_derivative_there():
     slope = jax.grad(lambda law: law.log_likelihood(TABLE))(Root(7.0)).scale
     ends = [scipy_log_likelihood(stats.weibull_min(0.5, scale=7 + h)) for h in (1e-5, -1e-5)]
@@ -86,6 +88,7 @@ def test_resampling_draws_units_and_not_rows():
     assert (again._censored.entry[:, 1] == 6).all()
 
 
+@SLOW
 def test_traced_columns_and_stacks_give_the_same_likelihood():
     law, peer = Weibull(7, 1.6), stats.weibull_min(1.6, scale=7)
     traced = jax.jit(lambda *columns: law.log_likelihood(LifetimeData.from_intervals(*columns)))

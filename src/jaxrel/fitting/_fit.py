@@ -74,6 +74,8 @@ def fit(
         return exact
     problem = pose(model, start, fixed, domains)
     problem.family._check_data(data)
+    if problem.family is not Model:
+        problem.values._check_against(data)
     if problem.is_customised:
         problem.family._check_free([slot.name for slot in problem.slots])
     if optimizer is not None and not hasattr(optimizer, "update"):

@@ -100,6 +100,7 @@ class Model(Pytree):
     """
 
     _scalar_parameters: ClassVar[bool] = False
+    _if_stuck: ClassVar[str] = "Try another start=, or fix a parameter."
 
     def __post_init__(self) -> None:
         for name, domain in declared_domains(type(self)).items():  # type: ignore[arg-type]
@@ -179,6 +180,9 @@ class Model(Pytree):
     def _floors(cls, data: Data) -> Mapping[str, float | Array]:
         """The least values that the data allow to parameters."""
         return {}
+
+    def _check_against(self, data: Data) -> None:
+        """Refuse data that do not suit the structure of this model."""
 
     def _guidance(self, data: Data) -> Guidance:
         """For a model with the structure of this one."""

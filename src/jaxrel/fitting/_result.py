@@ -520,7 +520,7 @@ def _explain(problem: Problem, data: Data, estimate: Estimate) -> str:
             "error is infinite. Hold some of them with fixed={...}."
         )
     if status == Status.NOT_CONVERGED:
-        return "The search stopped short of a maximum. Try another start=, or fix a parameter."
+        return f"The search stopped short of a maximum. {problem.family._if_stuck}"
     advice = problem.family._advice(data)
     if status == Status.INVALID:
         advice = advice or "Check the data and the model, or give start=."

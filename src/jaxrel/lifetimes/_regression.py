@@ -13,7 +13,7 @@ from jaxrel._checks import as_real, checked, is_traced, require_known, require_s
 from jaxrel._labels import as_dict
 from jaxrel._numerics import arrays_for
 from jaxrel._pytree import static
-from jaxrel._tracing import jit
+from jaxrel._tracing import has_user_code, jit
 from jaxrel._types import Numbers
 from jaxrel.fitting import Guidance, Model, Real, brief
 from jaxrel.lifetimes._base import Lifetime, log_likelihood_by_group
@@ -81,6 +81,11 @@ class Regression(Model):
     _links: tuple[tuple[str, Link, float | None], ...] = static()
     """The name, the link and the reference of each covariate."""
     acts_on: Effect = static()
+
+    _if_stuck = (
+        "If the values of a covariate lie far from 0, as years do, give one of them in "
+        "reference={...}, so that the baseline stays within the range of floats."
+    )
 
     def __init__(
         self,
@@ -150,7 +155,7 @@ class Regression(Model):
             One number, which `jaxrel.fit` maximises.
         """
         self._check_data(data)
-        self._columns(data)
+        self._check_against(data)
         return _log_likelihood(self, data)
 
     def resample(self, key: Array, data: LifetimeData) -> LifetimeData:
@@ -202,7 +207,7 @@ class Regression(Model):
         return kind._unchecked(baseline=self.baseline, exponent=exponent)
 
     def _in_family(self, exponent: Array) -> Lifetime | None:
-        if not type(self.baseline).__module__.startswith("jaxrel."):
+        if has_user_code(self.baseline):
             return None  # A user's subclass may have parameters that the formulas do not know.
         if self.acts_on == "life":
             return self.baseline._stretched(exponent)
@@ -210,6 +215,9 @@ class Regression(Model):
 
     def _per(self, unit: Array | float) -> Self:
         return self._with(baseline=self.baseline._per(unit))
+
+    def _check_against(self, data: LifetimeData) -> None:
+        self._columns(data)
 
     def _guidance(self, data: LifetimeData) -> Guidance:
         xp, columns = arrays_for(data), self._columns(data)
@@ -263,10 +271,7 @@ class Regression(Model):
             return "No unit has failed, so the data bound the lifetimes only from below."
         if np.any(rows.upper == 0):
             return Lifetime._advice(data)
-        return (
-            "A coefficient needs failures at two values or more of its covariate. If those values "
-            "lie far from 0, as years do, give one of them in reference={...}."
-        )
+        return f"A coefficient needs failures at two values of its covariate. {cls._if_stuck}"
 
 
 class Accelerated(Lifetime):
