@@ -38,6 +38,7 @@ nav:
   - Data and estimation:
       - growth.md
       - lifetimes.md
+      - life-data.md
       - fitting.md
       - failure-files.md
       - execution-logs.md

@@ -16,6 +16,7 @@ from jaxrel.plot._curves import (
     unreliability,
 )
 from jaxrel.plot._growth import growth_fit, trend, u_plot, y_plot
+from jaxrel.plot._probability import probability
 from jaxrel.plot._state_graph import state_graph
 from jaxrel.plot._studies import frontier, heat_map, tornado
 
@@ -30,6 +31,7 @@ __all__ = [
     "hazard",
     "heat_map",
     "intensity",
+    "probability",
     "reliability",
     "state_graph",
     "tornado",
