@@ -41,6 +41,7 @@ nav:
   - Data and estimation:
       - growth.md
       - lifetimes.md
+      - life-data.md
       - fitting.md
       - failure-files.md
       - lifetime-files.md

@@ -100,6 +100,7 @@ class Model(Pytree):
     """
 
     _scalar_parameters: ClassVar[bool] = False
+    _if_stuck: ClassVar[str] = "Try another start=, or fix a parameter."
 
     def __post_init__(self) -> None:
         for name, domain in declared_domains(type(self)).items():  # type: ignore[arg-type]
@@ -180,6 +181,9 @@ class Model(Pytree):
         """The least values that the data allow to parameters."""
         return {}
 
+    def _check_against(self, data: Data) -> None:
+        """Refuse data that do not suit the structure of this model."""
+
     def _guidance(self, data: Data) -> Guidance:
         """For a model with the structure of this one."""
         return Guidance()
@@ -190,7 +194,7 @@ class Model(Pytree):
 
     @classmethod
     def _is_one_sided(cls, data: Data) -> bool | Array:
-        """Whether the likelihood only rises to a finite limit, so that one parameter has a bound."""
+        """Whether the likelihood rises to a finite limit, which bounds a single parameter."""
         return False
 
     @classmethod

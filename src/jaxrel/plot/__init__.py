@@ -17,6 +17,7 @@ from jaxrel.plot._curves import (
     unreliability,
 )
 from jaxrel.plot._growth import growth_fit, mean_cumulative_function, trend, u_plot, y_plot
+from jaxrel.plot._probability import probability
 from jaxrel.plot._state_graph import state_graph
 from jaxrel.plot._studies import frontier, heat_map, tornado
 
@@ -33,6 +34,7 @@ __all__ = [
     "heat_map",
     "intensity",
     "mean_cumulative_function",
+    "probability",
     "reliability",
     "state_graph",
     "tornado",
