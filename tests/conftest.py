@@ -56,7 +56,10 @@ def backend(request):
 
 
 def pytest_generate_tests(metafunc):
-    if metafunc.definition.get_closest_marker("both_paths") and DEFAULT_BACKEND != "jax":
+    if metafunc.definition.get_closest_marker("both_paths") and DEFAULT_BACKEND not in (
+        "jax",
+        "accelerator",
+    ):
         metafunc.parametrize(
             "backend", [DEFAULT_BACKEND, "jax"], indirect=True, ids=["core", "jax"]
         )

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jax.scipy.special import xlogy
 
 from jaxrel._checks import checked, is_rate, is_traced, require_shape
-from jaxrel._numerics import arrays_for
+from jaxrel._numerics import arrays_for, loops
 from jaxrel._types import Numbers
 from jaxrel.fitting import Estimate, Status, brief
 from jaxrel.growth._fleet import Fleet, Histories
@@ -173,11 +173,13 @@ def _concave_majorant(times: Array, counts: Array, last: Array) -> tuple[Array, 
         return below, jnp.where(pool, under, new), new + ~pool
 
     start = jnp.zeros(len(x), int), jnp.array(0), jnp.array(1)
-    below, top, _ = lax.while_loop(lambda state: state[2] <= last + 1, advance, start)
+    below, top, _ = loops.while_loop(jnp, lambda state: state[2] <= last + 1, advance, start)
 
     def collect(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         corners, point, steps = state
         return corners.at[steps].set(point), below[point], steps + 1
 
-    corners, _, steps = lax.while_loop(lambda s: s[1] > 0, collect, (start[0], top, start[1]))
+    corners, _, steps = loops.while_loop(
+        jnp, lambda s: s[1] > 0, collect, (start[0], top, start[1])
+    )
     return corners, steps

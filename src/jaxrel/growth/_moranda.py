@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.scipy.special import digamma, xlogy
 
 from jaxrel._checks import is_traced, nan_unless, require
-from jaxrel._numerics import log, log1p, log_convolution, log_one_minus_exp, one_minus_exp
+from jaxrel._numerics import log, log1p, log_convolution, log_one_minus_exp, matmul, one_minus_exp
 from jaxrel._precision import require_float64
 from jaxrel._types import Tree
 from jaxrel.fitting import Parameterization, Positive
@@ -347,7 +347,7 @@ def _geometric_mixture(x: Array, c: Array) -> Array:
     top = lax.stop_gradient(jnp.minimum(_FAR * decay, 1))
     falls = jnp.exp(-step * j)
     powers = np.exp(-_SPACING * np.outer(j, n))
-    by_series = -powers @ (top**n / (n * jnp.expm1(n * jnp.minimum(decay, _SPACING))))
+    by_series = -matmul(powers, top**n / (n * jnp.expm1(n * jnp.minimum(decay, _SPACING))))
     by_product = lax.cumsum(log1p(-c * falls), reverse=True)
     deficits = one_minus_exp(-jnp.where(coarse, by_series, by_product))
 

@@ -11,7 +11,16 @@ from jax.scipy.special import gammaln, logsumexp, xlogy
 from jax.typing import ArrayLike
 
 from jaxrel._checks import nan_unless
-from jaxrel._numerics import average, invert, log, log_gamma_kernel, log_gamma_tails, onset, slope
+from jaxrel._numerics import (
+    average,
+    invert,
+    log,
+    log_gamma_kernel,
+    log_gamma_tails,
+    loops,
+    onset,
+    slope,
+)
 from jaxrel._types import AnyArray
 from jaxrel.fitting import Parameterization, brief
 from jaxrel.growth._counting import ROUNDING, GrowthModel
@@ -332,7 +341,7 @@ def _last_excess(model: NHPP, target: Array, mission: Array) -> Array:
         return (times[jnp.argmax(rates)], jnp.maximum(last, missed.max())), None
 
     start = 1e6 * model._time_unit() + jnp.zeros(()), jnp.zeros(())
-    return lax.scan(look, start, 18 / 1024.0 ** jnp.arange(3))[0][1]
+    return loops.scan(look, start, 18 / 1024.0 ** jnp.arange(3))[0][1]
 
 
 def _shortfall(problem: tuple[NHPP, Array, Array], t: Array) -> Array:

@@ -9,17 +9,18 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax import Array
 
 from jaxrel._checks import is_traced, nan_unless
-from jaxrel._numerics.arrays import arrays_for, while_loop
+from jaxrel._numerics.arrays import arrays_for
 from jaxrel._numerics.expm import BlockToeplitz, Entries, transient
 from jaxrel._numerics.kernel import Arrays
+from jaxrel._numerics.loops import while_loop
 from jaxrel._numerics.occupation_time.series import sides, tick_counts
 from jaxrel._numerics.occupation_time.tails import at_once, tail, values_of
 from jaxrel._numerics.roots import with_implicit_derivative
+from jaxrel._tracing import jit
 
 _STRIDE, _MOST_PROBES = 0.5, 200
 _FURTHEST = 750.0  # exp(−y) has underflowed
@@ -86,7 +87,7 @@ def _roots(inside: int, rates: Array, start: Array, times: Array, levels: Array)
     return xp.where(at_zero | at_end, 0, spans(y)[0]), at_zero, at_end
 
 
-_compiled_roots = jax.jit(_roots, static_argnums=0)
+_compiled_roots = jit(0)(_roots)
 
 
 class _State(NamedTuple):

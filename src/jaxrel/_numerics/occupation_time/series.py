@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._checks import is_traced
-from jaxrel._numerics.arrays import arrays_for
+from jaxrel._numerics.arrays import arrays_for, matmul
 from jaxrel._numerics.expm import AtOneTime, BlockToeplitz, Entries, share, transient
 from jaxrel._numerics.kernel import Arrays, Shapes, points_of, solve
 
@@ -52,7 +52,7 @@ class Side(NamedTuple):
         ends = xp.concatenate([self.leaving / rate, step.sum(1, keepdims=True)], 1)
         powers = (_reversible_powers if in_vjp else _powers)(capacity - 1, step, ends, terms - 1)
         first = xp.concatenate([self.outside, self.entering.sum(1, keepdims=True)], 1)
-        return xp.concatenate([first[None], _matmul(self.entering[None], powers)])
+        return xp.concatenate([first[None], matmul(self.entering[None], powers)])
 
 
 def sides(rates: Array, start: Array, inside: int) -> tuple[Side, Side]:
@@ -66,10 +66,6 @@ def sides(rates: Array, start: Array, inside: int) -> tuple[Side, Side]:
     return side(first, rest), side(rest, first)
 
 
-def _matmul(left: Array, right: Array) -> Array:
-    return jnp.matmul(left, right, precision="highest") if is_traced(left, right) else left @ right
-
-
 def _powers(capacity: int, step: Array, first: Array, count: int | Array) -> Array:
     """stepʲ · first for j < `count`, and then zeros."""
     if not is_traced(step, first, count):
@@ -79,7 +75,7 @@ def _powers(capacity: int, step: Array, first: Array, count: int | Array) -> Arr
         return cast(Array, table)
 
     def put(j: Array, state: Arrays) -> Arrays:
-        return _matmul(step, state[0]), lax.dynamic_update_index_in_dim(state[1], state[0], j, 0)
+        return matmul(step, state[0]), lax.dynamic_update_index_in_dim(state[1], state[0], j, 0)
 
     return lax.fori_loop(0, count, put, (first, jnp.zeros((capacity, *first.shape), step.dtype)))[1]
 
@@ -94,7 +90,7 @@ def _pull_powers(capacity: int, kept: Arrays, cotangent: Array) -> tuple[Array, 
 
     def back(done: Array, state: Arrays) -> Arrays:
         (by_step, later), j = state, count - 1 - done
-        return by_step + _matmul(later, table[j].T), cotangent[j] + _matmul(step.T, later)
+        return by_step + matmul(later, table[j].T), cotangent[j] + matmul(step.T, later)
 
     zeros = jnp.zeros_like(step), jnp.zeros_like(table[0])
     by_step, by_first = lax.fori_loop(0, count, back, zeros)

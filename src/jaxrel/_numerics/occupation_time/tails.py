@@ -7,6 +7,7 @@ of sizes, and climbs it as it runs until the error bound is met. Past the top it
 import contextlib
 import dataclasses
 import functools
+import sys
 from collections.abc import Callable, Iterable
 from typing import cast
 
@@ -22,6 +23,7 @@ from jaxrel._numerics.kernel import Arrays, Shapes, points_of, solve
 from jaxrel._numerics.occupation_time import truncation
 from jaxrel._numerics.occupation_time.series import Side, sides, summed, tick_counts
 from jaxrel._numerics.occupation_time.truncation import cheaper_side, terms_for
+from jaxrel._tracing import jit
 from jaxrel._types import Tree
 
 Ladders = tuple[tuple[int, ...], ...]
@@ -112,7 +114,7 @@ def _on_host(
     return cast(Array, result), used
 
 
-@jax.jit(static_argnums=0)
+@jit(0)
 def _traced(kernel: "_Tail", rates: Array, start: Array, *own: Array) -> Array:
     return solve(kernel, points_of([rates, start], jnp.stack(own, 1)))[:, 0]
 
@@ -134,8 +136,11 @@ class _Tail:
     def shapes(self) -> Shapes:
         return (self.states, self.states), (1, self.states), (1, 2), (1, 1)
 
-    def chunk_size(self, memory: int) -> int:
-        return 1
+    def for_accelerator(self) -> "_Tail":
+        return self
+
+    def footprint(self, gradient: bool) -> tuple[int, int]:
+        return sys.maxsize, 1  # one at a time
 
     def value(self, inputs: Arrays) -> Array:
         return self._on_cheaper_side(inputs, lambda series: series.settle()[0], inputs[-1][0])

@@ -6,10 +6,11 @@ from typing import NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxrel._numerics import Scaled, arrays_for
+from jaxrel._numerics import Scaled, arrays_for, loops
 from jaxrel._numerics.expm import balanced, tabulate, with_time_derivatives
+from jaxrel._tracing import jit
 from jaxrel.markov._counting.arrivals import Arrivals
 
 _BLOCK_ENTRIES = 2**18
@@ -44,7 +45,7 @@ def interarrival_times(data: FailureTimes | Sequence[FailureTimes]) -> Interarri
     return Interarrivals(*map(xp.concatenate, zip(*map(_of_run, runs), strict=True)))
 
 
-@jax.jit
+@jit()
 def log_likelihood(process: Arrivals, gaps: Interarrivals) -> Array:
     """The logarithm of the product, taken from left to right with a running power of two."""
     size, count = len(process.start), len(gaps.lengths)
@@ -64,7 +65,7 @@ def log_likelihood(process: Arrivals, gaps: Interarrivals) -> Array:
         masses = jnp.concatenate([masses, last[:, :, None]], 2).transpose(3, 2, 0, 1)
         exponents = jnp.pad(exponents[:, 0], ((0, 0), (0, 1), (0, 0))).T
         factors = masses.reshape(-1, size, size), exponents.reshape(-1, size)
-        state, exponents = lax.scan(multiply, state, factors)
+        state, exponents = loops.scan(multiply, state, factors)
         return state, exponents.sum()
 
     blocks = -(-count // max(1, _BLOCK_ENTRIES // size**2))
@@ -72,7 +73,7 @@ def log_likelihood(process: Arrivals, gaps: Interarrivals) -> Array:
         state, exponent = through(process.start, gaps)
     else:
         padded = (jnp.pad(x, (0, -count % blocks)).reshape(blocks, -1) for x in gaps)
-        state, exponent = lax.scan(jax.checkpoint(through), process.start, Interarrivals(*padded))
+        state, exponent = loops.scan(jax.checkpoint(through), process.start, Interarrivals(*padded))
     total = state.sum()
     return jnp.where(total == 0, -jnp.inf, Scaled(total, exponent.sum()).log())
 

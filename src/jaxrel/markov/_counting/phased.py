@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxrel import _checks, _spelling
 from jaxrel._checks import is_traced, nan_unless
 from jaxrel._display import model_html
-from jaxrel._numerics import arrays_for
+from jaxrel._numerics import arrays_for, loops, matmul
 from jaxrel._numerics.expm import BlockToeplitz, advance
 from jaxrel._precision import real_dtype
 from jaxrel._pytree import static
@@ -101,7 +101,7 @@ class PhasedMission(InhomogeneousProcess):
 
         def moved(row: Array, index: Array, time: Array) -> Array:
             phase = Arrivals(*(array[index] for array in phases))
-            row = row.at[:, :-1].set(jnp.matmul(row[:, :-1], handovers[index], precision="highest"))
+            row = row.at[:, :-1].set(matmul(row[:, :-1], handovers[index]))
             if quantity.needs_counts:
                 return advance(exponential, phase.counting(exponential.terms)[1][:2], row, time)
             return advance(exponential, (phase.rates, phase.reward(quantity.reward)), row, time)
@@ -112,7 +112,7 @@ class PhasedMission(InhomogeneousProcess):
 
         first = jnp.zeros((exponential.terms, exponential.states + 1), times.dtype).at[0, 0].set(1)
         last = len(self.models) - 1
-        entries = jnp.concatenate([first[None], lax.scan(through, first, jnp.arange(last))[1]])
+        entries = jnp.concatenate([first[None], loops.scan(through, first, jnp.arange(last))[1]])
         starts = jnp.concatenate([0 * durations[:1].clip(max=1), jnp.cumsum(durations[:-1])])
         # A sum of durations is rounded: 0.1 + 0.7 falls short of 0.8, which still ends that phase.
         ends = starts + durations
