@@ -11,6 +11,13 @@ from jaxrel.studies import _program
 EXHAUSTIVE = bool(os.environ.get("JAXREL_EXHAUSTIVE"))
 DEFAULT_BACKEND = os.environ.get(library.SWITCH, "")
 
+# Most of the tests' time is compilation, and half of that is LLVM's. XLA's own rewrites stay on.
+if not EXHAUSTIVE:
+    QUICK = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
+    QUICK += " --xla_cpu_parallel_codegen_split_count=1"
+    QUICK += " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
+    os.environ["XLA_FLAGS"] = f"{QUICK} {os.environ.get('XLA_FLAGS', '')}"
+
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")

@@ -2,13 +2,14 @@
 
 import functools
 import operator
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxrel
-from jaxrel import blocks, growth, lifetimes, markov
+from jaxrel import blocks, growth, io, lifetimes, markov
 
 AGES = np.array([0.6, 1.1, 1.7, 2.3, 3.9])
 FAILURES = growth.FailureData.from_gaps([0.3, 0.2, 0.9, 0.5, 1.4, 1.1, 2.6, 4.0], end=15.0)
@@ -19,9 +20,10 @@ SURVIVAL = dict.fromkeys(["reliability", "unreliability", "hazard"], (1.5,))
 LIFETIME = SURVIVAL | {"density": (1.5,), "cumulative_hazard": (1.5,), "quantile": (0.3,)}
 LIFETIME |= {"mean": (), "log_likelihood": (lifetimes.LifetimeData(AGES, censored=[2.0]),)}
 COUNTING = COUNTS | SURVIVAL | {"availability": (3.0,), "unavailability": (3.0,)}
-COUNTING |= {"mission_time": (1, 0.9)}
+COUNTING |= {"mission_time": (1, 0.9), "expected_downtime": (3.0,)}
 ARRIVALS = COUNTING | {"count_variance": (3.0,), "poisson_error": (3.0, 1)}
-ARRIVALS |= {"log_likelihood": (FAILURES,)}
+ARRIVALS |= {"log_likelihood": (FAILURES,), "downtime_quantile": (3.0, 0.9)}
+ARRIVALS |= dict.fromkeys(["downtime_sf", "downtime_cdf"], (3.0, 0.1))
 ARRIVALS |= dict.fromkeys(
     [
         "mttf",
@@ -39,6 +41,8 @@ CHAIN = dict.fromkeys(["probability", "reach_probability", "time_in"], ("down", 
 CHAIN |= dict.fromkeys(["expected_reward", "accumulated_reward"], ("cost", 3.0))
 CHAIN |= dict.fromkeys(["long_run_probability", "mean_time_to"], ("down",))
 CHAIN |= {"distribution": ([1.0, 3.0],), "long_run_distribution": (), "long_run_reward": ("cost",)}
+CHAIN |= {"reward_until": ("cost", "down")}
+TIME_IN = {"time_in_sf": ("down", 3.0, 0.1), "time_in_quantile": ("down", 3.0, 0.9)}
 GROWTH = COUNTS | {"log_likelihood": (FAILURES,)}
 FORECAST = COUNTS | SURVIVAL | {"quantile": (0.3,)}
 REPAIRABLE = dict.fromkeys(["long_run_availability", "long_run_unavailability", "mtbf"], ())
@@ -54,9 +58,26 @@ def pump(x):
     return markov.Chain(rates, "up", rewards={"cost": {"down": 5.0 * x, "worn": 1.0}})
 
 
+def queue(x):
+    def moves(waiting):
+        yield min(waiting + 1, 3), 0.4 * x
+        yield max(waiting - 1, 0), 1.0
+
+    return markov.Chain.explore(0, moves, rewards={"jobs": float})
+
+
+def tree(x):
+    model = io.read_open_psa_model(Path(__file__).parents[2] / "examples" / "cooling_water.xml")
+    return Given(model, {"mission_time": 100 * x})
+
+
 def program(x):
     transfers = {("plan", "work"): 1.0, ("work", "work"): 0.5}
     return markov.CheungModel(transfers, "plan", {"work": 0.5}, reliabilities={"work": 0.5 * x})
+
+
+def two_laws(x):
+    return [lifetimes.Exponential(0.3 * x), lifetimes.Weibull(2.0 * x, 2.0)]
 
 
 def repairable(x):
@@ -73,14 +94,14 @@ def of_each(size, part):
     return {i: part(1 + i / size) for i in range(size)}
 
 
-class Structure:
-    """A structure with its probabilities given."""
+class Given:
+    """A model whose measures all take this one argument."""
 
-    def __init__(self, size, x):
-        self.structure, self.chances = vote(size), of_each(size, lambda y: 0.25 * x * y)
+    def __init__(self, model, argument):
+        self.model, self.argument = model, argument
 
     def __getattr__(self, name):
-        return functools.partial(getattr(self.structure, name), self.chances)
+        return functools.partial(getattr(self.model, name), self.argument)
 
 
 class Estimates:
@@ -100,6 +121,12 @@ LIFETIMES = {
     "PiecewiseBathtub": lambda x: lifetimes.PiecewiseBathtub(0.1 * x, 0.5, 2.0, 2.0, 1.0, x, 2.0),
     "ModifiedWeibull": lambda x: lifetimes.ModifiedWeibull(0.1 * x, 0.5, 0.3),
     "AdditiveWeibull": lambda x: lifetimes.AdditiveWeibull(0.3 * x, 2.0),
+    "Threshold": lambda x: lifetimes.Threshold(lifetimes.Weibull(2.0, 2.0), 0.2 * x),
+    "Mixture": lambda x: lifetimes.Mixture(two_laws(x), weights=[0.3, 0.7]),
+    "CompetingRisks": lambda x: lifetimes.CompetingRisks(*two_laws(x)),
+    "Regression": lambda x: lifetimes.Regression(two_laws(1.0)[1], {"v": x}, {"v": "power"}).at(
+        v=2
+    ),
     "PhaseType": lambda x: markov.PhaseType.coxian([2.0 * x, 0.5], [0.4]),
     "ColdStandby": lambda x: blocks.ColdStandby(*[lifetimes.Weibull(x, 2.0)] * 2),
     "SystemLifetime": lambda x: vote(30).lifetime(
@@ -157,7 +184,9 @@ MODELS = {
         program,
         dict.fromkeys(["reliability", "unreliability", "expected_visits"], ()),
     ),
-    "Chain": (pump, CHAIN),
+    "Chain": (pump, CHAIN | TIME_IN),
+    "explored Chain": (queue, {"probability": (2, 3.0), "long_run_reward": ("jobs",)}),
+    "ParametricTree": (tree, dict.fromkeys(["unreliability", "importance"], ())),
     "sparse Chain": (lambda x: pump(x).with_engine("sparse"), CHAIN),
     "composed Chain": (
         lambda x: markov.Chain.compose(dict.fromkeys("abcde", pump(x))),
@@ -172,7 +201,7 @@ MODELS = {
     ),
     **{
         f"Structure of {size}": (
-            functools.partial(Structure, size),
+            lambda x, size=size: Given(vote(size), of_each(size, lambda y: 0.25 * x * y)),
             dict.fromkeys(["reliability", "unreliability", "importance"], ()),
         )
         for size in (3, 30)

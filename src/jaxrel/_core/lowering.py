@@ -52,8 +52,9 @@ def implement(
         types = _plain(context.avals_in)
         context = context.replace(avals_in=types, avals_out=_plain(context.avals_out))
         with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
-            if not exported and (shared := _with_devices(context)):
-                context, function = shared, _partitioned(function, types, layout(*types, **options))
+            shared = None if exported else _with_devices(context)
+            if shared and (split := _partitioned(function, types, layout(*types, **options))):
+                context, function = shared, split
             return mlir.lower_fun(function, primitive.multiple_results)(context, *operands)
 
     primitive.def_impl(eagerly)
@@ -82,11 +83,18 @@ def _with_devices(context: mlir.LoweringRuleContext) -> mlir.LoweringRuleContext
 
 def _partitioned(
     function: Callable[..., PyTree], types: Sequence[ShapedArray], layout: Layout
-) -> Callable[..., PyTree]:
-    """`function`, run by each device on its share of the batch, however XLA splits that."""
+) -> Callable[..., PyTree] | None:
+    """`function`, run by each device on its share of the batch, however XLA splits that.
 
+    None if it calls the host: XLA partitions too late for JAX to register a callback.
+    """
+    text = jax.jit(function).lower(*(ShapeDtypeStruct(x.shape, x.dtype) for x in types)).as_text()
+    if "_callback" in text:
+        return None
+
+    # The digest is for JAX's persistent cache, which cannot see into `local`.
     @jax.jit
-    def local(_: Array, *operands: Array) -> PyTree:
+    def local(digest: Array, *operands: Array) -> PyTree:
         return function(*operands)
 
     def partition(
@@ -94,20 +102,10 @@ def _partitioned(
     ) -> tuple[Mesh, Callable[..., PyTree], PyTree, PyTree]:
         return mesh, local, *jax.tree.map(lambda array: array.sharding, (results, operands))
 
-    operands, results = [["digest"], *layout[0]], layout[1]
-    whole = {
-        axis for axes in (*operands, *results) for axis in axes if not axis.startswith("batch")
-    }
-    rule = " -> ".join(", ".join(map(" ".join, arrays)) for arrays in (operands, results))
+    sides = [["digest"], *layout[0]], layout[1]
+    rule = " -> ".join(", ".join(map(" ".join, arrays)) for arrays in sides)
+    axes = dict.fromkeys(axis for arrays in sides for names in arrays for axis in names)
+    whole = tuple(axis for axis in axes if not axis.startswith("batch"))
     split = custom_partitioning(local)
-    split.def_partition(
-        partition, sharding_rule=rule, need_replication_factors=_in_order(whole, rule)
-    )
-    # XLA sees `function` only after JAX has looked the program up in its persistent cache.
-    examples = (ShapeDtypeStruct(each.shape, each.dtype) for each in types)
-    text = jax.jit(function).lower(*examples).as_text()
+    split.def_partition(partition, sharding_rule=rule, need_replication_factors=whole)
     return functools.partial(split, np.frombuffer(hashlib.sha256(text.encode()).digest(), np.int32))
-
-
-def _in_order(axes: set[str], rule: str) -> tuple[str, ...]:
-    return tuple(axis for axis in dict.fromkeys(rule.replace(",", "").split()) if axis in axes)
