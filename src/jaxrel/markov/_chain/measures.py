@@ -36,6 +36,12 @@ class _Question(NamedTuple):
     part: Part
     arrays: Arrays
 
+    def has_dead_end(self, classes: Classes) -> bool:
+        """Whether some closed class of the part lies outside the states that stop the chain."""
+        kept, stopped = self.part.restriction, np.asarray(self.arrays.stopped)
+        stopped = stopped[kept.states] if kept else stopped
+        return bool((~stopped & (classes.number < classes.closed)).any())
+
     def known_rates(self) -> np.ndarray | None:
         """The rates of the part, if they are concrete or only a bare `grad` traces them."""
         (whole, kept), rates = self.part, _known(self.arrays.rates)
@@ -268,7 +274,9 @@ class Measures(LabelledChain):
             # Each result can be looked at, so a solver is compiled only when its turn comes.
             host, iterative = method._replace(iterative=False), method._replace(on_host=False)
             methods = [iterative._replace(patient=False), host, iterative]
-            if stiff.mixes_slowly(part.pattern, method.classes, rates):
+            # The host sees without a solve that a goal may be missed.
+            stranded = measure == "until" and question.has_dead_end(method.classes)
+            if stranded or stiff.mixes_slowly(part.pattern, method.classes, rates):
                 del methods[0]
             methods += [Method()] * _base.fits_dense(part.pattern.size)
         for method in methods:

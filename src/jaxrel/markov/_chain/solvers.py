@@ -193,14 +193,16 @@ def _until(part: Part, method: Method, arrays: Arrays) -> Array:
         times, ends = gth.occupancy(gth.eliminate(_matrix(pattern, rates)), start)
         missed = (ends * ~goal).sum() > 0
     else:
+        # An exit rate too small for the solver to resolve still makes the mean infinite.
+        missed = _may_miss(pattern, classes, rates, start, goal) & ~xp.isnan(start[0])
+        if xp is np and missed:
+            return cast(Array, np.inf)
         times = method.run(
             lambda *arrays: sparse.transient_times(pattern, classes, *arrays)[0],
             lambda *arrays: stiff.transient_times(pattern, classes, *arrays)[0],
             rates,
             start,
         )
-        # An exit rate too small for the solver to resolve still makes the mean infinite.
-        missed = _may_miss(pattern, classes, rates, start, goal) & ~xp.isnan(start[0])
     return cast(Array, xp.where(missed, np.inf, (times * weights).sum()))
 
 

@@ -3,10 +3,6 @@
 Fast transitions join the states into groups. Gauss–Seidel sweeps settle each group, elimination
 solves the slow chain between the groups, and GMRES combines the rounds. Nothing here vouches for
 its result: the caller checks the residual.
-
-References:
-    W. J. Stewart (1994). Introduction to the Numerical Solution of Markov Chains, chapter 6.
-    Princeton University Press.
 """
 
 import numpy as np

@@ -3,10 +3,6 @@
 Each pivot is the sum of the rates that leave a state, so nothing is subtracted, and a solution for
 a right side ≥ 0 has relative accuracy in every entry, for any stiffness. Sets of unconnected states
 with few neighbours go first, by sparse products. The rest fills in, and goes in dense blocks.
-
-References:
-    C. A. O'Cinneide (1993). Entrywise perturbation theory and error analysis for Markov chains.
-    Numerische Mathematik 65, 109–120. https://doi.org/10.1007/BF01385743
 """
 
 from typing import NamedTuple

@@ -8,10 +8,6 @@ A step sums this series until a term is negligible in every state, so a rare sta
 relative accuracy, and one step serves all the times within it. As the fast modes die, σ falls and
 the steps lengthen. A mode that oscillates keeps the terms large, and so holds σ up while it lives.
 The first σ needs no check: by Gershgorin's theorem, a mode of frequency ω decays at ω²/2u or more.
-
-References:
-    S. P. Nørsett (1978). Restricted Padé approximations to the exponential function. SIAM Journal
-    on Numerical Analysis 15(5), 1008–1029. https://doi.org/10.1137/0715066
 """
 
 from collections.abc import Callable, Iterator
