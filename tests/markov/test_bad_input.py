@@ -89,7 +89,7 @@ CASES = [
     (lambda: Chain.from_indices([0.5], [1], [1], 0), "sources must hold integers"),
     (lambda: ring(3).probability([0, 1, 0], 1), "could be a mask or a list"),
     (lambda: ring(3).probability(-1, 1), "unknown label or state -1"),
-    (lambda: ring(5000).probability(1, 1e12), "with_engine(max_steps=...)"),
+    (lambda: ring(5000).with_engine("sparse").probability(1, 1e12), "with_engine(max_steps=...)"),
     (lambda: ring(5000).with_engine("dense").probability(1, 1), "5,000 states are too many"),
     (lambda: Chain.compose({str(i): pump() for i in range(70)}), "past the limits"),
 ]

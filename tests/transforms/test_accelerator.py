@@ -43,7 +43,7 @@ def test_a_quantile_past_the_stored_levels():
 
     def mission(rate):
         model = markov.StructuralModel(
-            {("a", "b"): 1.0, ("b", "a"): 1.0}, "a", dict(a=rate, b=rate)
+            {("a", "b"): 1.0, ("b", "a"): 1.0}, "a", {"a": rate, "b": rate}
         )
         return model.mission_time(0, 0.5)
 

@@ -1,4 +1,4 @@
-"""Each composition of transforms, on each measure. The checks run in a process with four devices."""
+"""Each composition of transforms, on each measure, in a process with four devices."""
 
 import multiprocessing
 import os

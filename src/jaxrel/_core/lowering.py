@@ -44,6 +44,7 @@ def implement(
         context: mlir.LoweringRuleContext, *operands: object, on_cpu: bool, **options: Hashable
     ) -> PyTree:
         exported = context.module_context.lowering_parameters.for_export
+        function: Callable[..., PyTree]
         if on_cpu and not exported and loaded() is not None:
             function = functools.partial(in_core, **options)
         else:
@@ -100,7 +101,8 @@ def _partitioned(
     def partition(
         mesh: Mesh, operands: tuple[ShapeDtypeStruct, ...], results: PyTree
     ) -> tuple[Mesh, Callable[..., PyTree], PyTree, PyTree]:
-        return mesh, local, *jax.tree.map(lambda array: array.sharding, (results, operands))
+        given, returned = jax.tree.map(lambda array: array.sharding, (operands, results))
+        return mesh, local, returned, given
 
     sides = [["digest"], *layout[0]], layout[1]
     rule = " -> ".join(", ".join(map(" ".join, arrays)) for arrays in sides)

@@ -14,16 +14,28 @@ from jax.typing import ArrayLike
 from jaxrel import _core
 from jaxrel._checks import is_traced
 from jaxrel._precision import real_dtype
-from jaxrel._sharding import automatic
+from jaxrel._sharding import automatic, explicit_mesh
 from jaxrel._types import AnyArray, PyTree, Tree
 
 Function = TypeVar("Function", bound=Callable[..., object])
 Padded = TypeVar("Padded", bound=AnyArray)
 
 
+class _OnExplicitAxes(ModuleType):
+    """`jax.numpy`, but able to join constants to values whose batch is split among devices."""
+
+    def __getattr__(self, name: str) -> PyTree:
+        function = getattr(jnp, name)
+        if name not in ("stack", "concatenate"):
+            return function
+        return lambda parts, axis=0: automatic(functools.partial(function, axis=axis))(parts)
+
+
 def arrays_for(*values: object) -> ModuleType:
     """NumPy for concrete values, where it compiles nothing, and `jax.numpy` for traced ones."""
-    return jnp if is_traced(*values) else np
+    if not is_traced(*values):
+        return np
+    return _OnExplicitAxes(jnp.__name__) if explicit_mesh(values) else jnp
 
 
 def matmul(*factors: AnyArray) -> Array:

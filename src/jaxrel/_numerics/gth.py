@@ -16,6 +16,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxrel._numerics import loops
+from jaxrel._numerics.arrays import matmul
+
 
 class Elimination(NamedTuple):
     """One row for each step; the rows of steps after the last removal are 0."""
@@ -41,7 +44,7 @@ def eliminate(rates: Array) -> Elimination:
         rates = (rates + jnp.outer(column, onward)) * left[:, None] * left[None] * off_diagonal
         return rates, Elimination(removed, holding, onward, column * holding)
 
-    return lax.scan(remove_pivot, rates * off_diagonal, length=size)[1]
+    return loops.scan(remove_pivot, rates * off_diagonal, length=size)[1]
 
 
 def _forward_substitute(steps: Elimination, mass: Array) -> tuple[Array, Array]:
@@ -51,7 +54,7 @@ def _forward_substitute(steps: Elimination, mass: Array) -> tuple[Array, Array]:
         here = (mass * step.removed).sum()
         return mass * (1 - step.removed) + here * step.onward, here * step.holding
 
-    return lax.scan(move, mass, steps)
+    return loops.scan(move, mass, steps)
 
 
 def _back_substitute(steps: Elimination, times: Array, direct: Array) -> Array:
@@ -59,7 +62,7 @@ def _back_substitute(steps: Elimination, times: Array, direct: Array) -> Array:
         step, own = item
         return times + step.removed * (own + (times * step.inward).sum()), None
 
-    return lax.scan(restore, times, (steps, direct), reverse=True)[0]
+    return loops.scan(restore, times, (steps, direct), reverse=True)[0]
 
 
 def _cycle_times(steps: Elimination) -> Array:
@@ -68,7 +71,7 @@ def _cycle_times(steps: Elimination) -> Array:
     def gather(times: Array, step: Elimination) -> tuple[Array, None]:
         return times + step.inward * (times * step.removed).sum(), None
 
-    return lax.scan(gather, jnp.ones_like(steps.holding), steps)[0]
+    return loops.scan(gather, jnp.ones_like(steps.holding), steps)[0]
 
 
 def limiting_distribution(steps: Elimination, start: Array) -> Array:
@@ -112,6 +115,6 @@ def reachable(rates: Array) -> Array:
 
     def double(_: int, paths: Array) -> Array:
         weights = paths.astype(jnp.float32)
-        return jnp.matmul(weights, weights, precision="highest") > 0
+        return matmul(weights, weights) > 0
 
-    return lax.fori_loop(0, max(size - 2, 0).bit_length(), double, paths)
+    return loops.fori_loop(0, max(size - 2, 0).bit_length(), double, paths)

@@ -13,8 +13,9 @@ are thus closed under both modes of differentiation, to any order.
 import functools
 import itertools
 import math
+import sys
 from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
@@ -72,6 +73,16 @@ class Kernel(Protocol):
 
     def pullback(self, inputs: Arrays, cotangent: Array) -> tuple[Array, Arrays]:
         """F(inputs), and the gradient of cotangent·F for each input."""
+
+
+class OneAtATime:
+    """For a kernel that takes no batch: its last axis always has a length of 1."""
+
+    def for_accelerator(self) -> Self:
+        return self
+
+    def footprint(self, gradient: bool) -> tuple[int, int]:
+        return sys.maxsize, 1
 
 
 def evaluate(kernel: Kernel, *inputs: Array) -> Array:

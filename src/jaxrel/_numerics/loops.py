@@ -33,7 +33,7 @@ def while_loop(
 
 
 def fori_loop(
-    first: ArrayLike, stop: ArrayLike, step: Callable[[Array, Tree], Tree], state: Tree
+    first: ArrayLike, stop: ArrayLike, step: Callable[[PyTree, Tree], Tree], state: Tree
 ) -> Tree:
     """`lax.fori_loop`."""
     vary = _varying_like(lambda: (state, stop, step(jnp.asarray(first), state)))
@@ -68,7 +68,7 @@ def cond(condition: ArrayLike, *branches: Callable[[], Tree]) -> Tree:
     return lax.cond(condition, *(lambda branch=branch: vary(branch()) for branch in branches))
 
 
-def map_rows(xp: ModuleType, function: Callable[[Array], Tree], rows: AnyArray) -> Tree:
+def map_rows(xp: ModuleType, function: Callable[..., Tree], rows: AnyArray) -> Tree:
     """`function` of each row: in turn on a CPU, and side by side on an accelerator."""
     if xp is np:
         return jax.tree.map(lambda *leaves: np.array(leaves), *map(function, rows))

@@ -65,7 +65,7 @@ class _Search(DenseKernel):
             total = within + beyond
             return jnp.where(target > 0.5, (1 - target) - beyond / total, within / total - target)
 
-        def step(_: Array, matrix: Array) -> Array:
+        def step(level: Array, matrix: Array) -> Array:
             for _ in range(self.stride):
                 matrix = toeplitz.square(matrix, multiply)
             return matrix
@@ -82,7 +82,7 @@ class _Search(DenseKernel):
         def turn(last: Array) -> tuple[tuple[Array, Array], Array]:
             return (origin, 0 * target), is_short(last)
 
-        def advance(_: Array, matrix: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        def advance(level: Array, matrix: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
             row, steps = state[0], base * state[1]
             for _ in range(base - 1):
                 further = moved(row, matrix)

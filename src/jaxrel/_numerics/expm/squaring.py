@@ -31,7 +31,7 @@ from jaxrel._numerics.expm.toeplitz import (
     power_of_two,
 )
 from jaxrel._numerics.kernel import Arrays, InCore, Shapes
-from jaxrel._types import Tree
+from jaxrel._types import PyTree, Tree
 
 Square = TypeVar("Square")
 """The pytree at one level. A store of squares is the same pytree, with a first axis of slots."""
@@ -193,10 +193,10 @@ def forward_and_back(
     step: Callable[[Array, Square], Square],
     first: Square,
     go_on: Callable[[Array, Square, Square], Array],
-    turn: Callable[[Square], tuple[Carry, Tree]],
+    turn: Callable[[Square], tuple[PyTree, PyTree]],
     visit: Callable[[Array, Square, Carry], Carry],
     slots: int,
-) -> tuple[Carry, Tree]:
+) -> tuple[PyTree, PyTree]:
     """Step while `go_on(level, square, the square before)`, then fold `visit` down the levels.
 
     `turn` makes of the last square the first carry, and something to return beside the last one.
@@ -204,7 +204,7 @@ def forward_and_back(
     """
     unknown = jnp.iinfo(jnp.int32).max
 
-    def through_window(state: tuple[Array, Carry, Tree]) -> tuple[Array, Carry, Tree]:
+    def through_window(state: tuple[Array, Carry, PyTree]) -> tuple[Array, Carry, PyTree]:
         def going(loop: tuple[Array, Square, Square]) -> Array:
             level, square, store = loop
             before = _get(store, jnp.maximum(level - 1, 0))

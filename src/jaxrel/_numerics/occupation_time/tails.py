@@ -7,7 +7,6 @@ of sizes, and climbs it as it runs until the error bound is met. Past the top it
 import contextlib
 import dataclasses
 import functools
-import sys
 from collections.abc import Callable, Iterable
 from typing import cast
 
@@ -19,7 +18,7 @@ from jax import Array, lax
 from jaxrel import _core
 from jaxrel._checks import is_traced, nan_unless
 from jaxrel._numerics.arrays import on_numpy, padded
-from jaxrel._numerics.kernel import Arrays, Shapes, points_of, solve
+from jaxrel._numerics.kernel import Arrays, OneAtATime, Shapes, points_of, solve
 from jaxrel._numerics.occupation_time import truncation
 from jaxrel._numerics.occupation_time.series import Side, sides, summed, tick_counts
 from jaxrel._numerics.occupation_time.truncation import cheaper_side, terms_for
@@ -120,7 +119,7 @@ def _traced(kernel: "_Tail", rates: Array, start: Array, *own: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Tail:
+class _Tail(OneAtATime):
     """Inputs: the rates, the start, the two spans, and 1 for the upper tail.
 
     Problems are solved in turn, so that each takes only the terms that it needs.
@@ -135,12 +134,6 @@ class _Tail:
     @property
     def shapes(self) -> Shapes:
         return (self.states, self.states), (1, self.states), (1, 2), (1, 1)
-
-    def for_accelerator(self) -> "_Tail":
-        return self
-
-    def footprint(self, gradient: bool) -> tuple[int, int]:
-        return sys.maxsize, 1  # one at a time
 
     def value(self, inputs: Arrays) -> Array:
         return self._on_cheaper_side(inputs, lambda series: series.settle()[0], inputs[-1][0])

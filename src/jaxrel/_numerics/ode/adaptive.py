@@ -185,7 +185,7 @@ def _march(system: System, times: Array, mesh: _Mesh, reversibly: bool) -> Array
         return row, jnp.where(inside[:, None, None], found, rows), integrals
 
     rows = jnp.full((len(times), *system.row.shape), jnp.nan)
-    state = system.row, rows, jnp.zeros(len(system.parts.moves))
+    state: Arrays = system.row, rows, jnp.zeros(len(system.parts.moves))
     if not reversibly:
         return loops.fori_loop(0, count, block, state)[1:]
     blocks = batch_max(count)

@@ -24,6 +24,8 @@ from jax.scipy.sparse.linalg import gmres
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from jaxrel._numerics import loops
+from jaxrel._numerics.arrays import matmul
 from jaxrel._numerics.sparse.pattern import Frozen, Matrix, Pattern, Rows
 
 _SWEEPS = 24  # for each product that GMRES asks for
@@ -48,7 +50,7 @@ def _sweeps(jumps: Matrix, vector: Array, inflow: Array | float) -> Array:
     def sweep(_: int, vector: Array) -> Array:
         return (1 - _DAMPING) * vector + _DAMPING * (jumps.times(vector) + inflow)
 
-    return lax.fori_loop(0, _SWEEPS, sweep, vector)
+    return loops.fori_loop(0, _SWEEPS, sweep, vector)
 
 
 def _refine(
@@ -97,7 +99,7 @@ def _refine(
         zeros[0] + jnp.inf,
         jnp.int32(_IDLE_CYCLES),
     )
-    _, solution, residual, _, _ = lax.while_loop(going, correct, first)
+    _, solution, residual, _, _ = loops.while_loop(jnp, going, correct, first)
     return solution * jnp.where((residual == 0).all(), 1, jnp.nan)
 
 
@@ -131,7 +133,8 @@ class _Region(NamedTuple):
             return sweeps + _SWEEPS, later, abs(later - shares).sum()
 
         even = self.inside.astype(self.rates.dtype) / jnp.maximum(self.inside.sum(), 1)
-        return lax.while_loop(
+        return loops.while_loop(
+            jnp,
             lambda state: (state[0] < _MAX_POWER_SWEEPS) & (state[2] > 1e-3),
             iterate,
             (jnp.int32(0), even, jnp.ones_like(even[0])),
@@ -190,7 +193,7 @@ def _reachable(rows: Rows, rates: Array, states: Array) -> Array:
         return moves.times(state[0].astype(jnp.float32)) > 0, state[0]
 
     first = (states, jnp.zeros_like(states))
-    return lax.while_loop(lambda state: (state[0] != state[1]).any(), grow, first)[0]
+    return loops.while_loop(jnp, lambda state: (state[0] != state[1]).any(), grow, first)[0]
 
 
 def may_miss(pattern: Pattern, rates: Array, start: Array, goal: Array) -> Array:
@@ -230,7 +233,7 @@ def transient_times(
     time_there = (first_ends * unit).sum() / jnp.where(regeneration.any(), escape, 1)
     times = first_times + time_there * (cycle_times + unit)
     ends = jnp.where(transient, 0, first_ends + time_there * cycle_ends)
-    largest = cycle_ends.max() + jnp.dot(pattern.row_sums(rates), unit, precision="highest")
+    largest = cycle_ends.max() + matmul(pattern.row_sums(rates), unit)
     resolved = escape > largest * _resolution(unit.dtype)
     valid *= jnp.where(resolved | ~regeneration.any(), 1, jnp.nan)
     return times * valid, ends * valid

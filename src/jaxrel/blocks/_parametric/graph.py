@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxrel._checks import is_traced
 from jaxrel._numerics import arrays_for
+from jaxrel._tracing import jit
 from jaxrel.blocks._parametric.operations import operation
 
 _NUMBER, _COPY = "number", "copy"
@@ -144,10 +145,10 @@ def _evaluate(
     return values.take(np.array(wanted, int))
 
 
-_compiled = jax.jit(_evaluate, static_argnums=(0, 1, 2))
+_compiled = jit(0, 1, 2)(_evaluate)
 
 
-@jax.jit(static_argnums=(0, 1, 2))
+@jit(0, 1, 2)
 def _gradient(
     graph: ExpressionGraph,
     nodes: tuple[int, ...],

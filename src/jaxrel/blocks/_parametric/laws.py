@@ -10,10 +10,10 @@ import operator
 from typing import cast
 
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxrel._checks import is_positive, is_probability, is_rate, is_traced, nan_unless
-from jaxrel._numerics import arrays_for, one_minus_exp
+from jaxrel._numerics import arrays_for, loops, one_minus_exp
 from jaxrel._precision import real_dtype
 
 _SERIES = [1 / math.factorial(n) for n in range(11, 0, -1)]
@@ -146,7 +146,7 @@ def _after_periods(state: Array, cycle: Array, periods: Array) -> Array:
 
     carry = state, cycle, periods
     if xp is not np:
-        return lax.fori_loop(0, _PERIOD_BITS, halve, carry)[0]
+        return loops.fori_loop(0, _PERIOD_BITS, halve, carry)[0]
     for bit in range(_PERIOD_BITS):
         carry = halve(bit, carry)
     return carry[0]

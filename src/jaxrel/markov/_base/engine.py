@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel import _checks
-from jaxrel._numerics import arrays_for, batch_max
+from jaxrel._numerics import arrays_for, batch_max, loops
 from jaxrel._numerics.sparse import expected_steps, stiff
 from jaxrel._precision import real_dtype
 from jaxrel._types import PyTree
@@ -116,7 +116,7 @@ class Route(NamedTuple):
             too_long = expected_steps(jumps) > self.sparse_steps
             return dense() if too_long else sparse(2 * self.sparse_steps)
         too_long = batch_max(expected_steps(lax.stop_gradient(jumps)) > self.sparse_steps)
-        return lax.cond(too_long, dense, lambda: sparse(2 * self.sparse_steps))
+        return loops.cond(too_long, dense, lambda: sparse(2 * self.sparse_steps))
 
     def explain_refusal(
         self, result: PyTree, jumps: Callable[[], float], stiff: bool = False

@@ -37,9 +37,9 @@ def assemble(shape: tuple[int, ...], entries: Sequence[Entry]) -> Array:
 
 
 @jit()
-def _fill(array: Array, where: Array, values: list[Array]) -> Array:
-    flat = jnp.concatenate([value.ravel() for value in values])
-    filled = array.ravel().at[where].set(flat, unique_indices=True, mode="promise_in_bounds")
+def _fill(array: AnyArray, where: AnyArray, values: list[ArrayLike]) -> Array:
+    flat = jnp.concatenate([jnp.ravel(value) for value in values])
+    filled = jnp.ravel(array).at[where].set(flat, unique_indices=True, mode="promise_in_bounds")
     return filled.reshape(array.shape)
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from jax import Array
 
+from jaxrel._checks import is_traced
 from jaxrel._numerics import arrays_for, expm, points_of, solve
 from jaxrel._numerics.expm import AtOneTime, BlockToeplitz, Entries, Mean, Readout, transient
 from jaxrel._numerics.sparse import Pattern, observe
@@ -25,8 +26,11 @@ class Generator(NamedTuple):
     def _dense(self, times: Array, readout: Readout, integrand: Array | None, *own: Array) -> Array:
         column = arrays_for(self.start).zeros_like(self.start) if integrand is None else integrand
         toeplitz = BlockToeplitz(len(self.start), 1, counts=False)
-        inputs = self.matrix(), column, self.start, *own
-        return transient(toeplitz, readout, inputs, times, self.constant_times)
+        # Where the sparse engine is a choice too, a batch of full matrices would be large.
+        by_entries = self.route.sparse_steps and is_traced(self.start)
+        pattern, rates = self.entries() if by_entries else (None, self.matrix())
+        inputs = rates, column, self.start, *own
+        return transient(toeplitz, readout, inputs, times, self.constant_times, pattern)
 
     def _sparse(self, times: Array, weights: Array | None, integrate: bool, steps: int) -> Array:
         chain = *self.entries(), self.start

@@ -9,6 +9,7 @@ from jax import Array
 from jaxrel import _checks
 from jaxrel._checks import is_traced, nan_unless
 from jaxrel._numerics import arrays_for, occupation_time, on_numpy
+from jaxrel._tracing import jit
 from jaxrel._types import AnyArray, Numbers
 from jaxrel.markov._base.arguments import as_times, valid_times
 
@@ -47,7 +48,7 @@ class TimeInSet(NamedTuple):
             return cls(rates, start[order] * kept, inside)
         order, inside = np.argsort(np.asarray(mask) != 1, kind="stable"), int(np.sum(mask == 1))
         rates = rates if np.isin(mask, (0, 1)).all() else rates * np.nan
-        reordered = jax.jit(_reordered) if is_traced(rates, start) else _reordered
+        reordered = jit()(_reordered) if is_traced(rates, start) else _reordered
         rates, start = reordered(rates, start, order)
         return cls(rates, start, inside, fastest)
 

@@ -274,7 +274,8 @@ class Chain(Measures, TimeIn):
 
         Args:
             engine: "dense" (scaling and squaring, and GTH elimination in the long run), "sparse"
-                (uniformization, and GMRES in the long run), or "auto" for the cheaper.
+                (uniformization, and GMRES in the long run), or "auto" for the cheaper. Only
+                "auto" has the methods for stiff chains.
             max_steps: Replaces the limit on the steps of uniformization, about t times the
                 fastest exit rate.
 

@@ -10,13 +10,13 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NoReturn, TypeAlias, cast
 
-import jax
 import numpy as np
 from jax import Array, lax
 
 from jaxrel._checks import is_traced
 from jaxrel._numerics import arrays_for
 from jaxrel._numerics.sparse import Frozen
+from jaxrel._tracing import jit
 
 Formula: TypeAlias = "float | Term"
 _Operator: TypeAlias = Callable[["Term", Formula], Formula]
@@ -233,4 +233,4 @@ def _computed(program: Program, parameters: Array) -> list[Array]:
     return [take(places) for places in program.outputs if places.dtype.kind == "i"]
 
 
-_traced = jax.jit(_computed, static_argnums=0)
+_traced = jit(0)(_computed)

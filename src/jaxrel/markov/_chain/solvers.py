@@ -11,10 +11,11 @@ from jax import Array, lax
 
 from jaxrel import _checks
 from jaxrel._checks import is_traced, nan_unless
-from jaxrel._numerics import arrays_for, batch_max, gth, host_or_jit, on_numpy, sparse
+from jaxrel._numerics import arrays_for, batch_max, gth, host_or_jit, loops, on_numpy, sparse
 from jaxrel._numerics.expm import share
 from jaxrel._numerics.sparse import Classes, Pattern, Restriction, stiff
 from jaxrel._precision import real_dtype
+from jaxrel._tracing import jit
 from jaxrel._types import PyTree
 from jaxrel.markov._base import Generator, Route, all_true, off_diagonal, valid_times
 
@@ -66,6 +67,21 @@ def _matrix(pattern: Pattern, rates: Array) -> Array:
     return off_diagonal(matrix)
 
 
+def dense(pattern: Pattern, rates: Array, start: Array) -> tuple[Array, Array]:
+    """The matrix of rates and the start: on NumPy if concrete, and NaN if invalid."""
+    if is_traced(rates, start):
+        return _compiled_dense(pattern, rates, start)
+    return _dense(pattern, *on_numpy((rates, start)))
+
+
+def _dense(pattern: Pattern, rates: Array, start: Array) -> tuple[Array, Array]:
+    rates, start, _ = _prepared(Part(pattern, None), Arrays(rates, start))
+    return _matrix(pattern, rates), start
+
+
+_compiled_dense = jit(0)(_dense)
+
+
 @host_or_jit(0, 1, 2, 3)
 def over_time(
     measure: str, part: Part, route: Route, constant_times: bool, arrays: Arrays, times: Array
@@ -107,7 +123,7 @@ def _over_long_times(
         found = solve()
     else:
         unsolved = functools.partial(jnp.full, function.outputs, jnp.nan, rates.dtype)
-        found = lax.cond(batch_max(long.any()), solve, unsolved)
+        found = loops.cond(batch_max(long.any()), solve, unsolved)
     found = found.reshape(*times.shape, -1)
     done = ~xp.isnan(found[..., 0])
     rest = over_time(measure, part, route, constant_times, arrays, xp.where(done, 0, times))
@@ -118,7 +134,7 @@ def _over_long_times(
 
 def _numpy_or_jit(function: Callable[..., Array], static: int) -> Callable[..., Array]:
     """With that many static arguments first. Concrete arrays stay on the host, on any device."""
-    compiled = jax.jit(function, static_argnums=range(static))
+    compiled = jit(*range(static))(function)
 
     def run(*arguments: PyTree) -> Array:
         if is_traced(arguments[static:]):
@@ -214,7 +230,7 @@ def _timeless(measure: str, part: Part, method: Method, arrays: Arrays) -> Array
     )
 
 
-_compiled, _hosted = jax.jit(_timeless, static_argnums=(0, 1, 2)), _numpy_or_jit(_timeless, 3)
+_compiled, _hosted = jit(0, 1, 2)(_timeless), _numpy_or_jit(_timeless, 3)
 
 
 def timeless(measure: str, part: Part, method: Method, arrays: Arrays) -> Array:
@@ -226,14 +242,14 @@ def timeless(measure: str, part: Part, method: Method, arrays: Arrays) -> Array:
     return solve(measure, part, method, arrays)
 
 
-@jax.jit(static_argnums=(0, 1))
+@jit(0, 1)
 def with_limit(part: Part, method: Method, arrays: Arrays, times: Array, finite: Array) -> Array:
     """The probabilities `finite`, and the long-run one where a traced time is ∞."""
     endless = times == jnp.inf
     if method.on_host and jax.default_backend() == "cpu":
         # Most traced times are finite, so spare them the seconds of compiling GMRES.
         method = method._replace(iterative=False)
-    limit = lax.cond(
+    limit = loops.cond(
         batch_max(endless.any()),
         lambda: _long_run("probability", part, method, arrays),
         lambda: jnp.zeros((), finite.dtype),

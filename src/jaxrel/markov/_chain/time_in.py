@@ -1,16 +1,10 @@
 """The distribution of the time that a chain spends in a set of states."""
 
-import jax
-import numpy as np
 from jax import Array
 
-from jaxrel import _checks
-from jaxrel._checks import is_traced, nan_unless
-from jaxrel._numerics import arrays_for, on_numpy
-from jaxrel._numerics.sparse import Pattern
-from jaxrel._precision import real_dtype
 from jaxrel._types import Numbers
 from jaxrel.markov import _base
+from jaxrel.markov._chain import solvers
 from jaxrel.markov._chain.labelled import LabelledChain
 from jaxrel.markov._chain.state_space import States
 
@@ -73,24 +67,5 @@ class TimeIn(LabelledChain):
     def _time_in_set(self, states: States) -> _base.TimeInSet:
         _base.require_single(self)
         _base.require_time_in(self.size)
-        mask, arrays = self._mask(states), (self.rates, self.start)
-        if is_traced(arrays):
-            rates, start = _compiled_dense(self._pattern, *arrays)
-        else:
-            rates, start = _dense(self._pattern, *on_numpy(arrays))
-        return _base.TimeInSet.of(rates, start, mask)
-
-
-def _dense(pattern: Pattern, rates: Array, start: Array) -> tuple[Array, Array]:
-    """The matrix of rates and the start. Invalid values turn both to NaN."""
-    ok = _base.all_true(_checks.is_rate(rates), _checks.is_distribution(start))
-    rates, start = (nan_unless(array.astype(real_dtype()), ok) for array in (rates, start))
-    matrix = arrays_for(rates).zeros((pattern.size, pattern.size), rates.dtype)
-    if is_traced(rates):
-        matrix = matrix.at[pattern.sources, pattern.targets].add(rates)
-    else:
-        np.add.at(matrix, (pattern.sources, pattern.targets), rates)
-    return nan_unless(_base.off_diagonal(matrix), ok), start / start.sum()
-
-
-_compiled_dense = jax.jit(_dense, static_argnums=0)
+        rates, start = solvers.dense(self._pattern, self.rates, self.start)
+        return _base.TimeInSet.of(rates, start, self._mask(states))

@@ -9,13 +9,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxrel import _checks
 from jaxrel._checks import is_one, is_probability, is_rate
-from jaxrel._numerics import capacity_for, loops, padded
+from jaxrel._numerics import capacity_for, padded
 from jaxrel._precision import require_float64
-from jaxrel._tracing import jit
 from jaxrel._types import AnyArray, PyTree
 from jaxrel.markov._base import all_true, off_diagonal, require_single
 from jaxrel.markov._logs import Event, ExecutionLog, Rows
@@ -158,7 +157,7 @@ def _play(moves: _Moves, key: Array, end: float, runs: int) -> tuple[np.ndarray,
     return np.concatenate([m for m, _ in in_order]), np.concatenate([t for _, t in in_order])
 
 
-@jit(5)
+@jax.jit(static_argnums=5)
 def _block(
     moves: _Moves, now: _Pair, key: Array, block: Array, end: Array, depth: int
 ) -> tuple[_Pair, _Pair]:
@@ -177,7 +176,7 @@ def _block(
 
     lanes = len(now[0])
     waits, choices = jax.random.uniform(jax.random.fold_in(key, block), (2, _BLOCK // lanes, lanes))
-    return loops.scan(step, now, (-jnp.log1p(-waits), choices))
+    return lax.scan(step, now, (-jnp.log1p(-waits), choices))
 
 
 def _too_long(steps: float) -> ValueError:

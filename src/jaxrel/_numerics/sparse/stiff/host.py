@@ -21,7 +21,7 @@ from jax.interpreters import mlir
 from threadpoolctl import ThreadpoolController
 
 from jaxrel._checks import is_traced
-from jaxrel._numerics.kernel import Arrays, Shapes, evaluate
+from jaxrel._numerics.kernel import Arrays, OneAtATime, Shapes, evaluate
 from jaxrel._types import PyTree
 
 Vectors = list[np.ndarray]
@@ -115,7 +115,7 @@ def _with_derivative(
 
 
 @dataclasses.dataclass(frozen=True)
-class _Kernel:
+class _Kernel(OneAtATime):
     function: HostFunction
     in_core = None
 
@@ -126,9 +126,6 @@ class _Kernel:
     @property
     def outputs(self) -> int:
         return self.function.outputs
-
-    def chunk_size(self, memory: int) -> int:
-        return 1
 
     def _on_host(self, method: str) -> Callable[..., Array]:
         def solve(*points: Array) -> Array:

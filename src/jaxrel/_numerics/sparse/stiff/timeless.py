@@ -8,9 +8,10 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxrel._checks import is_traced, nan_unless
+from jaxrel._numerics import loops
 from jaxrel._numerics.arrays import arrays_for, batch_max
 from jaxrel._numerics.kernel import Arrays
 from jaxrel._numerics.sparse.limiting import Classes
@@ -82,7 +83,7 @@ def either(first: Callable[..., Array], second: Callable[..., Array], *inputs: A
     def solve(*inputs: Array) -> Array:
         value = first(*inputs)
         failed = jnp.isnan(value).any()
-        other = lax.cond(
+        other = loops.cond(
             batch_max(failed), lambda: second(*masked(failed, inputs, jnp.nan)), lambda: value
         )
         return jnp.where(failed, other, value)
@@ -91,7 +92,7 @@ def either(first: Callable[..., Array], second: Callable[..., Array], *inputs: A
     def along(inputs: Arrays, changes: Arrays) -> tuple[Array, Array]:
         value, linear = jax.linearize(first, *inputs)
         failed = jnp.isnan(value).any()
-        other, slope = lax.cond(
+        other, slope = loops.cond(
             batch_max(failed),
             lambda: jax.jvp(second, masked(failed, inputs, jnp.nan), masked(failed, changes, 0)),
             lambda: (jnp.zeros_like(value), jnp.zeros_like(value)),
