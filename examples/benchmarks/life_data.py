@@ -148,7 +148,13 @@ def refits(name: str, count: int, share: int, rounds: int) -> None:
     case = CASES[name]
     samples = simulate(case, count)
     batch = jax.tree.map(lambda *columns: np.array(columns), *samples)
-    fit_all = jax.jit(jax.vmap(lambda s: jaxrel.fit(case.model, as_data(case, s)).log_likelihood))
+
+    def fit_one(sample: Sample) -> jax.Array:
+        return jaxrel.fit(case.model, as_data(case, sample)).log_likelihood
+
+    # Under vmap every search waits for the slowest, and a mixture has a few that are very long.
+    in_turn = issubclass(case.model, Mixture)
+    fit_all = jax.jit(lambda s: jax.lax.map(fit_one, s) if in_turn else jax.vmap(fit_one)(s))
     work: dict[str, Callable[[], Any]] = {"ours": lambda: fit_all(batch)}
     for peer in installed(case):
         fitter, module = case.peers[peer], importlib.import_module(peer)

@@ -21,7 +21,13 @@ def families(package, base, but):
 
 
 LIFETIMES = families(lifetimes, lifetimes.Lifetime, {"Lifetime", "Repairable"})
-LIFETIMES["PhaseType"] = markov.PhaseType.with_phases(2)
+SLOW = {
+    "PhaseType": markov.PhaseType.with_phases(2),
+    "Threshold": lifetimes.Threshold.of(lifetimes.Weibull),
+    "Mixture": lifetimes.Mixture.of(lifetimes.Weibull, lifetimes.Weibull),
+    "CompetingRisks": lifetimes.CompetingRisks.of(lifetimes.Weibull, lifetimes.Weibull),
+}
+LIFETIMES |= SLOW
 GROWTH = families(growth, growth.GrowthModel, {"GrowthModel", "NHPP", "FiniteFaults"})
 GROWTH |= growth.FAMILIES
 FAMILIES = LIFETIMES | GROWTH
@@ -43,7 +49,9 @@ def ages(name):
     rng = np.random.default_rng(0)
     if name in ("Lomax", "PhaseType"):
         return 2 * rng.pareto(1.2, 60)
-    if name in ("AdditiveWeibull", "ModifiedWeibull", "PiecewiseBathtub"):
+    if name == "Mixture":
+        return np.r_[0.3 * rng.weibull(2, 20), 3 * rng.weibull(4, 40)]
+    if name in ("AdditiveWeibull", "ModifiedWeibull", "PiecewiseBathtub", "CompetingRisks"):
         return np.minimum(8 * rng.weibull(0.6, 60), 3.5 * rng.weibull(4, 60))
     return 3 * rng.weibull(1.6, 60)
 
@@ -82,9 +90,7 @@ def assert_same(name, answer, worst=Status.CONVERGED, rtol=1e-5):
     assert_allclose(seconds, years, rtol=rtol, equal_nan=False)
 
 
-@pytest.mark.parametrize(
-    "name", [*(n for n in NAMES if n != "PhaseType"), *exhaustive("PhaseType")]
-)
+@pytest.mark.parametrize("name", [*(n for n in NAMES if n not in SLOW), *exhaustive(*SLOW)])
 def test_fit(name):
     (years, _, expected), (seconds, _, got) = (fitted(name, year) for year in YEARS)
     assert seconds.status == years.status <= Status.NO_MAXIMUM
