@@ -50,7 +50,7 @@ def _phases_of(entry: AnyArray, recovery: AnyArray) -> np.ndarray:
 
 
 @jit()
-def _log_likelihood(model: Matrices, seen: Statistics, places: Array, phases: Array) -> Array:
+def _log_likelihood(model: Matrices, seen: Statistics, places: AnyArray, phases: AnyArray) -> Array:
     """`places` holds the position in the model of each component of the log."""
     ok = model.is_valid()
     model = jax.tree.map(lambda field: nan_unless(field, ok), model)
