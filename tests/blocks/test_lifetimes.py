@@ -138,17 +138,16 @@ def test_standby_of_units_that_may_never_fail():
 
 
 def test_standby_gives_no_hazard_that_it_cannot_resolve():
-    early, late = ColdStandby(Weibull(1, 2), Weibull(1, 2)).hazard([10, 1e4])
-    close(early, 10 - 1 / 10, 1e-11)
-    assert np.isnan(late)
+    early, late, beyond = ColdStandby(Weibull(1, 2), Weibull(1, 2)).hazard([10, 1e4, 1e80])
+    close([early, late], [10 - 1 / 10, 1e4 - 1e-4], 1e-10)
+    assert np.isnan(beyond)
 
 
-def test_nor_does_a_system_while_it_depends_on_that_standby():
+def test_a_system_has_the_hazard_of_the_part_that_lasts():
     parts = {"pumps": ColdStandby(Weibull(1, 2), Weibull(1, 2)), "tank": Exponential(500.0)}
     # The standby's cumulative hazard is about t² / 2, so it outlasts the tank until t = 1000.
-    early, unresolved, late = parallel("pumps", "tank").lifetime(parts).hazard([10, 500, 1e4])
-    close([early, late], [10 - 1 / 10, 500], 1e-11)
-    assert np.isnan(unresolved)
+    hazards = parallel("pumps", "tank").lifetime(parts).hazard([10, 500, 1e4])
+    close(hazards, [10 - 1 / 10, 500 - 1 / 500, 500], 1e-11)
 
 
 def test_bad_lifetimes_are_refused():

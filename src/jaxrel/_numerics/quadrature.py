@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxrel._numerics import loops
 from jaxrel._types import SameArray
 
 # A hyperbola that leans left by π/8, sampled for the trapezoid rule.
@@ -67,7 +68,7 @@ def log_convolution(rates: Array, used: Array, *, survival: Array | bool = False
         return jnp.where(left, middle, ends[0]), jnp.where(left, ends[1], middle)
 
     highest = jnp.where(survival, least, used.sum() + 1.0)
-    saddle = lax.fori_loop(0, 32, halve, (jnp.minimum(highest, 1) / 4, highest))[0]
+    saddle = loops.fori_loop(0, 32, halve, (jnp.minimum(highest, 1) / 4, highest))[0]
     distances = jnp.where(used, saddle + offsets, 1)
     inverses = jnp.where(used, 1 / distances, 0)
     width = lax.stop_gradient(lax.rsqrt(jnp.sum(inverses**2)))

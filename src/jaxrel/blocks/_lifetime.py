@@ -29,7 +29,7 @@ class Composite(Lifetime):
     def hazard(self, t: Array) -> Array:
         """The hazard h(t) = f(t) / R(t), per unit of time, in the shape of `t`.
 
-        It is NaN where it depends on a cold standby whose cumulative hazard is past 1e4.
+        It is NaN where it depends on a cold standby whose cumulative hazard is past 1e140.
         """
         return nan_unless(*self._flagged_hazard(t))
 

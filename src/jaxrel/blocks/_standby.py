@@ -14,6 +14,7 @@ from jaxrel._numerics import (
     log_minus_log_upper,
     log_one_minus_exp,
     log_one_minus_exp_exp,
+    loops,
     onset,
 )
 from jaxrel._precision import is_float64
@@ -259,7 +260,7 @@ def _near_modes(x: Lifetime, y: Lifetime, t: Array) -> Array:
         return jnp.take_along_axis(logs, best, 2), jnp.take_along_axis(own, best, 2)
 
     middle = jnp.full((2, len(t), 1), _LOG_EDGES[0] / 2, t.dtype)
-    mode, level = lax.fori_loop(0, 16, narrow, (middle, middle))
+    mode, level = loops.fori_loop(0, 16, narrow, (middle, middle))
     return mode + _NEAR_MODE[None, None] * jnp.exp(-jnp.clip(jnp.nan_to_num(level), 0, 40) / 2)
 
 

@@ -14,6 +14,7 @@ from jax import Array
 from jax.stages import Compiled
 
 from jaxrel import _core
+from jaxrel._sharding import automatic
 from jaxrel._tracing import Trace, compiler_for, has_user_code
 from jaxrel._types import Measure, PyTree
 from jaxrel.fitting._coordinates import Coordinates
@@ -84,7 +85,7 @@ class Posed(NamedTuple):
 
 @jax.jit(static_argnums=(0, 1, 2))
 def _run(function: _Function, key: Hashable, measure: Version | None, *arrays: PyTree) -> PyTree:
-    return function(*arrays[:2], measure, *arrays[2:])
+    return automatic(function, [2])(*arrays[:2], measure, *arrays[2:])
 
 
 @dataclasses.dataclass

@@ -13,7 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxrel._numerics import Derivatives, Slopes, derivatives, map_rows, maximum_within, while_loop
+from jaxrel._numerics import (
+    Derivatives,
+    Slopes,
+    derivatives,
+    map_rows,
+    matmul,
+    maximum_within,
+    while_loop,
+)
 from jaxrel._progress import progress_bar
 from jaxrel._tracing import FULL
 from jaxrel._types import Measure, PyTree
@@ -151,7 +159,7 @@ def _limits(
     def ends_towards(direction: Array) -> Array:
         def within(depth: Array) -> Array:
             def progress(u: Array) -> tuple[Array, Array]:
-                way = direction @ (u - start)
+                way = matmul(direction, u - start)
                 return 2 + way - way**2 / (2 * depth), direction * (1 - way / depth)
 
             return search(progress, start).point

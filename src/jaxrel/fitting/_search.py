@@ -217,7 +217,7 @@ def _best_ascent(
         score = ascents.value + 1e-7 * (ascents.outcome == Outcome.PEAK) + 1e-7 * peak
     if coordinates.prefers_local:
         closed = _closed_ends(xp, coordinates, ascents)
-        local = peak | xp.any(closed != 0, axis=1)
+        local = peak if closed is None else peak | xp.any(closed != 0, axis=1)
         score = xp.where(local | ~local.any(), score, -xp.inf)
     best = jax.tree.map(lambda leaf: leaf[xp.argmax(score)], ascents)
     return best._replace(iterations=ascents.iterations.sum())

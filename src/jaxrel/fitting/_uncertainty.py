@@ -9,7 +9,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxrel._checks import is_traced
-from jaxrel._numerics import FAINT, arrays_for, derivatives_in_turn, is_flat, principal_axes, slope
+from jaxrel._numerics import (
+    FAINT,
+    arrays_for,
+    derivatives_in_turn,
+    is_flat,
+    matmul,
+    principal_axes,
+    slope,
+)
 from jaxrel._progress import progress_bar
 from jaxrel._tracing import compiled, has_user_code, jit
 from jaxrel._types import Measure, PyTree
@@ -41,7 +49,9 @@ class Linearization(NamedTuple):
     def covariance(self) -> Array:
         unknown = self.unidentified[:, None] | self.unidentified[None, :]
         diagonal = jnp.eye(len(self.root), dtype=bool)
-        return jnp.where(unknown, jnp.where(diagonal, jnp.inf, jnp.nan), self.root @ self.root.T)
+        return jnp.where(
+            unknown, jnp.where(diagonal, jnp.inf, jnp.nan), matmul(self.root, self.root.T)
+        )
 
 
 def delta_method(posed: Posed, estimate: Estimate, measure: Measure | None) -> Linearization:
@@ -66,7 +76,7 @@ def _linearized(
     coordinates, (axes, deviations, flat) = Coordinates(problem, data), curvature
     u = coordinates.of(estimate.values)
     value, jacobian = value_and_slopes(problem, measure, coordinates.values, u)
-    slopes = jacobian @ axes
+    slopes = matmul(jacobian, axes)
     # A quantity is identified if it is constant along every flat direction.
     along = jnp.abs(slopes) / jnp.linalg.norm(axes, axis=0)[None, :]
     moves = along > 1e-5 * jnp.linalg.norm(jacobian, axis=1, keepdims=True)
@@ -109,7 +119,7 @@ def normal_draws(
     # Of all the square roots of a covariance, Cholesky's alone scales with each parameter.
     upper = jnp.linalg.qr(jax.vmap(linear)(found.root.T), mode="r")
     upper *= jnp.where(jnp.diagonal(upper) < 0, -1, 1)[:, None]
-    steps = jax.random.normal(key, (count, len(upper))) @ upper
+    steps = matmul(jax.random.normal(key, (count, len(upper))), upper)
     return jax.vmap(from_line)(jnp.where(found.unidentified, jnp.nan, centre)[None] + steps)
 
 

@@ -13,6 +13,7 @@ from jaxrel._numerics import (
     log_gamma_kernel,
     log_minus_log_upper,
     log_one_minus_exp,
+    loops,
     reciprocal,
     with_implicit_derivative,
 )
@@ -163,7 +164,7 @@ def _standard_gamma_time(shape: Array, cumulative_hazard: Array) -> Array:
         return moved, going, steps + 1
 
     start = jnp.maximum(fixed, 1) + 0 * aim, jnp.ones(aim.shape, bool), 0
-    root = lax.while_loop(lambda state: state[1].any() & (state[2] < 100), advance, start)[0]
+    root = loops.while_loop(jnp, lambda state: state[1].any() & (state[2] < 100), advance, start)[0]
     absent = at_end | (root == least)
     time = with_implicit_derivative(_excess, problem, jnp.where(absent, 1, root), absent)
     return jnp.where(absent, jnp.where(cumulative_hazard == jnp.inf, jnp.inf, 0) + 0 * fixed, time)
