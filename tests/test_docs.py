@@ -17,6 +17,8 @@ def read(page):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(read(p))], ids=lambda p: p.name)
 def test_code_runs(page, tmp_path, monkeypatch):
+    if "io.read_model(" in "".join(BLOCK.findall(read(page))):
+        pytest.importorskip("stormpy")
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "docs"}
     with jax.numpy_rank_promotion("allow"):

@@ -43,6 +43,8 @@ def test_examples_give_what_they_show(module, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     runner, report = doctest.DocTestRunner(verbose=False, optionflags=doctest.ELLIPSIS), []
     for test in doctest.DocTestFinder().find(importlib.import_module(module), globs={}):
+        if any("read_model(" in example.source for example in test.examples):
+            pytest.importorskip("stormpy")
         with jax.numpy_rank_promotion("allow"):
             runner.run(test, out=report.append)
         if pyplot := sys.modules.get("matplotlib.pyplot"):

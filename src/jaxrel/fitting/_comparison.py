@@ -28,7 +28,7 @@ class Comparison(Tabulated):
     Attributes:
         fits: The fit of each model by name, best first.
         rows: In the same order, a dict of each one's "model", "status", "parameters",
-            "log_likelihood", "aic" and "bic".
+            "log_likelihood", "aic" and "bic"; and "prequential" and "ks" if ranked by either.
 
     Examples:
         >>> import jax; jax.config.update("jax_enable_x64", True)
@@ -65,9 +65,16 @@ class Comparison(Tabulated):
 
 
 def compare_fits(
-    data: Data, models: PyTree, score: Callable[[Row], float], progress: bool | None
+    data: Data,
+    models: PyTree,
+    score: Callable[[Row], float],
+    progress: bool | None,
+    more: Callable[[PyTree], Mapping[str, float]] | None = None,
 ) -> Comparison:
-    """The fits of one model, of several or of a dict of them, by rising `score`. NaN goes last."""
+    """The fits of one model, of several or of a dict of them, by rising `score`. NaN goes last.
+
+    `more` gives a model's further columns.
+    """
     named, fits, rows = _named(models), {}, []
     with progress_bar(2 * len(named), "steps", progress) as bar:
         compile_side_by_side(named.values(), data, bar.update)
@@ -75,7 +82,7 @@ def compare_fits(
             one = fits[name] = fit(model, data)
             row: Row = {"model": name, "status": one.status, "parameters": int(one.n_parameters)}
             row |= {key: float(getattr(one, key)) for key in ("log_likelihood", "aic", "bic")}
-            rows.append(row)
+            rows.append({**row, **(more(model) if more else {})})
             bar.update()
     rows.sort(key=lambda row: math.inf if math.isnan(score(row)) else score(row))
     names = (str(row["model"]) for row in rows)

@@ -90,9 +90,6 @@ class Coordinates:
             for s in slots
         ]
         closed_above = closed & self._each(capped)
-        if guidance.prefers_local and not closed.any():
-            # A search for local maxima needs a closed end. It keeps none without a likelihood.
-            closed = np.arange(len(closed)) == 0
         orders = guidance.ordered is not None and not self.problem.is_customised
         return Parameterization(
             starts,

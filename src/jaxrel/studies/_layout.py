@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxrel._checks import as_real, require_known
 from jaxrel._labels import warn_if_labelled
+from jaxrel._numerics import arrays_for
 from jaxrel._types import AnyArray, PyTree
 
 Shapes = tuple[tuple[int, ...], ...]
@@ -102,12 +103,11 @@ def join(arrays: Sequence[AnyArray]) -> Array:
 
 def split(array: AnyArray, shapes: Iterable[tuple[int, ...]], axis: int = -1) -> list[AnyArray]:
     """Undo `join` along one axis: in each piece, one of `shapes` takes the place of that axis."""
-    axis, pieces, first = axis % array.ndim, [], 0
-    for shape in shapes:
-        piece = array[(slice(None),) * axis + (slice(first, first + math.prod(shape)),)]
-        pieces.append(piece.reshape(array.shape[:axis] + shape + array.shape[axis + 1 :]))
-        first += math.prod(shape)
-    return pieces
+    axis, shapes = axis % array.ndim, list(shapes)
+    # One operation: each slice of its own would be padded to the whole in a gradient.
+    pieces = arrays_for(array).split(array, np.cumsum([*map(math.prod, shapes)], dtype=int), axis)
+    before, after = array.shape[:axis], array.shape[axis + 1 :]
+    return [x.reshape(before + shape + after) for x, shape in zip(pieces[:-1], shapes, strict=True)]
 
 
 def _with_mappings(kind: type, tree: PyTree, is_leaf: IsLeaf = None) -> PyTree:

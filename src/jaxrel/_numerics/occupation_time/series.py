@@ -18,6 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxrel._checks import is_traced
+from jaxrel._numerics import loops
 from jaxrel._numerics.arrays import arrays_for, matmul
 from jaxrel._numerics.expm import AtOneTime, BlockToeplitz, Entries, share, transient
 from jaxrel._numerics.kernel import Arrays, Shapes, points_of, solve
@@ -77,7 +78,9 @@ def _powers(capacity: int, step: Array, first: Array, count: int | Array) -> Arr
     def put(j: Array, state: Arrays) -> Arrays:
         return matmul(step, state[0]), lax.dynamic_update_index_in_dim(state[1], state[0], j, 0)
 
-    return lax.fori_loop(0, count, put, (first, jnp.zeros((capacity, *first.shape), step.dtype)))[1]
+    return loops.fori_loop(0, count, put, (first, jnp.zeros((capacity, *first.shape), step.dtype)))[
+        1
+    ]
 
 
 def _keep_powers(capacity: int, step: Array, first: Array, count: Array) -> tuple[Array, Arrays]:
