@@ -101,8 +101,9 @@ def by_differences(measure):
 def check(measure, composition, compile):
     """Without `compile`, only that JAX accepts the types and that products keep their precision."""
     axes, compose = COMPOSITIONS[composition]
-    # The second axis of the mesh splits nothing.
-    mesh = axes and jax.make_mesh((2, 2), ("spare", "points"), (axes, axes))
+    # One axis of the mesh splits nothing. A solve on the host is split over all devices regardless.
+    shape = (1, 4) if measure.startswith(("large", "stiff")) else (2, 2)
+    mesh = axes and jax.make_mesh(shape, ("spare", "points"), (axes, axes))
     expected = by_differences(measure)[composition in SECOND_ORDER :] if compile else ()
     with jax.set_mesh(mesh):
         points = jax.device_put(POINTS, SPLIT if mesh else None)
@@ -116,4 +117,4 @@ def check(measure, composition, compile):
     assert re.findall(r".*(?:all-gather|all-to-all).*", program.as_text()) == []
     for result, (right, relative, absolute) in zip(results, expected, strict=False):
         assert_allclose(result, right, relative, absolute)
-    assert results[0].addressable_shards[0].data.size == len(POINTS) // (2 if mesh else 1)
+    assert results[0].addressable_shards[0].data.size == len(POINTS) // (shape[1] if mesh else 1)

@@ -58,6 +58,13 @@ def pump(x):
     return markov.Chain(rates, "up", rewards={"cost": {"down": 5.0 * x, "worn": 1.0}})
 
 
+def ring(x):
+    """Too many states for the dense engine, and too many steps for the sparse one."""
+    here = np.arange(2100)
+    sources, targets = np.tile(here, 2), np.concatenate([(here + 1) % 2100, 0 * here])
+    return markov.Chain.from_indices(sources, targets, x ** np.repeat([1.0, 0.0], 2100), 0)
+
+
 def queue(x):
     def moves(waiting):
         yield min(waiting + 1, 3), 0.4 * x
@@ -67,7 +74,8 @@ def queue(x):
 
 
 def tree(x):
-    model = io.read_open_psa_model(Path(__file__).parents[2] / "examples" / "cooling_water.xml")
+    path = Path(__file__).parents[2] / "examples" / "cooling_water.xml"
+    model = io.read_open_psa_model(path, mission_time=72)
     return Given(model, {"mission_time": 100 * x})
 
 
@@ -188,6 +196,11 @@ MODELS = {
     "explored Chain": (queue, {"probability": (2, 3.0), "long_run_reward": ("jobs",)}),
     "ParametricTree": (tree, dict.fromkeys(["unreliability", "importance"], ())),
     "sparse Chain": (lambda x: pump(x).with_engine("sparse"), CHAIN),
+    "large Chain": (
+        lambda x: markov.Chain.compose(dict.fromkeys("abcdefg", pump(x))),
+        {"probability": ("a.down", 3.0), "long_run_probability": ("a.down",)},
+    ),
+    "stiff Chain": (ring, {"probability": (1, 1e9)}),
     "composed Chain": (
         lambda x: markov.Chain.compose(dict.fromkeys("abcde", pump(x))),
         {"probability": ("a.down", 3.0)},

@@ -3,6 +3,7 @@
 import functools
 import hashlib
 from collections.abc import Callable, Hashable, Sequence
+from typing import cast
 
 import jax
 import numpy as np
@@ -53,9 +54,10 @@ def implement(
         types = _plain(context.avals_in)
         context = context.replace(avals_in=types, avals_out=_plain(context.avals_out))
         with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
-            shared = None if exported else _with_devices(context)
-            if shared and (split := _partitioned(function, types, layout(*types, **options))):
-                context, function = shared, split
+            if not exported and (shared := _with_devices(context)):
+                mesh = cast(mlir.ShardingContext, shared.module_context.axis_context).abstract_mesh
+                context = shared
+                function = _partitioned(function, types, layout(*types, **options), mesh)
             return mlir.lower_fun(function, primitive.multiple_results)(context, *operands)
 
     primitive.def_impl(eagerly)
@@ -83,15 +85,15 @@ def _with_devices(context: mlir.LoweringRuleContext) -> mlir.LoweringRuleContext
 
 
 def _partitioned(
-    function: Callable[..., PyTree], types: Sequence[ShapedArray], layout: Layout
-) -> Callable[..., PyTree] | None:
-    """`function`, run by each device on its share of the batch, however XLA splits that.
-
-    None if it calls the host: XLA partitions too late for JAX to register a callback.
-    """
+    function: Callable[..., PyTree],
+    types: Sequence[ShapedArray],
+    layout: Layout,
+    mesh: AbstractMesh | None,
+) -> Callable[..., PyTree]:
+    """`function`, run by each device on its share of the batch, however XLA splits that."""
     text = jax.jit(function).lower(*(ShapeDtypeStruct(x.shape, x.dtype) for x in types)).as_text()
-    if "_callback" in text:
-        return None
+    if "_callback" in text:  # XLA partitions too late for JAX to register it
+        return function if mesh is None else _split_evenly(function, types[0].shape[:-1], mesh)
 
     # The digest is for JAX's persistent cache, which cannot see into `local`.
     @jax.jit
@@ -111,3 +113,17 @@ def _partitioned(
     split = custom_partitioning(local)
     split.def_partition(partition, sharding_rule=rule, need_replication_factors=whole)
     return functools.partial(split, np.frombuffer(hashlib.sha256(text.encode()).digest(), np.int32))
+
+
+def _split_evenly(
+    function: Callable[..., PyTree], batch: tuple[int, ...], mesh: AbstractMesh
+) -> Callable[..., PyTree]:
+    """Over the whole mesh, along the first of the leading `batch` axes that it divides."""
+    mesh = AbstractMesh(mesh.axis_sizes, mesh.axis_names)
+    for axis, size in enumerate(batch):
+        if size % mesh.size == 0:
+            spec = jax.P(*[None] * axis, mesh.axis_names)
+            return jax.shard_map(
+                function, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False
+            )
+    return function
