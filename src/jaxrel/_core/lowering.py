@@ -51,11 +51,10 @@ def implement(
         else:
             on_cpu = on_cpu and not imitates_accelerator()
             function = functools.partial(in_jax, on_cpu=on_cpu, **options)
-        types = _plain(context.avals_in)
+        types, mesh = _plain(context.avals_in), cast(ShapedArray, context.avals_in[0]).sharding.mesh
         context = context.replace(avals_in=types, avals_out=_plain(context.avals_out))
         with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
             if not exported and (shared := _with_devices(context)):
-                mesh = cast(mlir.ShardingContext, shared.module_context.axis_context).abstract_mesh
                 context = shared
                 function = _partitioned(function, types, layout(*types, **options), mesh)
             return mlir.lower_fun(function, primitive.multiple_results)(context, *operands)
@@ -88,12 +87,12 @@ def _partitioned(
     function: Callable[..., PyTree],
     types: Sequence[ShapedArray],
     layout: Layout,
-    mesh: AbstractMesh | None,
+    mesh: AbstractMesh,
 ) -> Callable[..., PyTree]:
     """`function`, run by each device on its share of the batch, however XLA splits that."""
     text = jax.jit(function).lower(*(ShapeDtypeStruct(x.shape, x.dtype) for x in types)).as_text()
     if "_callback" in text:  # XLA partitions too late for JAX to register it
-        return function if mesh is None else _split_evenly(function, types[0].shape[:-1], mesh)
+        return function if mesh.empty else _split_evenly(function, types[0].shape[:-1], mesh)
 
     # The digest is for JAX's persistent cache, which cannot see into `local`.
     @jax.jit

@@ -19,6 +19,7 @@ from jaxrel._numerics.arrays import (
 from jaxrel._numerics.barrier import Slopes, maximum_within
 from jaxrel._numerics.gth import reachable, with_sink
 from jaxrel._numerics.kernel import points_of, solve
+from jaxrel._numerics.local_call import off_mesh
 from jaxrel._numerics.loops import map_rows, while_loop
 from jaxrel._numerics.newton import (
     FAINT,

@@ -26,7 +26,6 @@ from scipy.sparse import csgraph
 
 from jaxrel._numerics import loops
 from jaxrel._numerics.arrays import matmul
-from jaxrel._numerics.off_mesh import off_mesh
 from jaxrel._numerics.sparse.pattern import Frozen, Matrix, Pattern, Rows
 
 _SWEEPS = 24  # for each product that GMRES asks for
@@ -54,17 +53,6 @@ def _sweeps(jumps: Matrix, vector: Array, inflow: Array | float) -> Array:
     return loops.fori_loop(0, _SWEEPS, sweep, vector)
 
 
-def _gmres_cycle(tolerance: float, source: Array, jumps: Matrix) -> Array:
-    return gmres(
-        lambda vector: vector - _sweeps(jumps, vector, 0.0),
-        _sweeps(jumps, jnp.zeros_like(source), source),
-        tol=tolerance**0.75,
-        restart=_RESTART,
-        maxiter=1,
-        solve_method="incremental",
-    )[0]
-
-
 def _refine(
     jumps: Matrix, source: Array, tolerance: float, floor: Array | float, patient: Array | bool
 ) -> Array:
@@ -83,8 +71,16 @@ def _refine(
 
     def correct(state: tuple[Array, ...]) -> tuple[Array, ...]:
         cycle, solution, residual, least, deadline = state
-        scale = abs(residual).max()
-        solution += scale * off_mesh(_gmres_cycle, tolerance, residual / scale, jumps)
+        scale, zeros = abs(residual).max(), jnp.zeros_like(source)
+        correction, _ = gmres(
+            lambda vector: vector - _sweeps(jumps, vector, 0.0),
+            _sweeps(jumps, zeros, residual / scale),
+            tol=tolerance**0.75,
+            restart=_RESTART,
+            maxiter=1,
+            solve_method="incremental",
+        )
+        solution += scale * correction
         residual = open_residual(solution)
         halved = abs(residual).max() < least / 2
         least = jnp.where(halved, abs(residual).max(), least)

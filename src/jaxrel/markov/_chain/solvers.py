@@ -11,7 +11,16 @@ from jax import Array, lax
 
 from jaxrel import _checks
 from jaxrel._checks import is_traced, nan_unless
-from jaxrel._numerics import arrays_for, batch_max, gth, host_or_jit, loops, on_numpy, sparse
+from jaxrel._numerics import (
+    arrays_for,
+    batch_max,
+    gth,
+    host_or_jit,
+    loops,
+    off_mesh,
+    on_numpy,
+    sparse,
+)
 from jaxrel._numerics.expm import share
 from jaxrel._numerics.sparse import Classes, Pattern, Restriction, stiff
 from jaxrel._precision import real_dtype
@@ -161,15 +170,17 @@ class Method(NamedTuple):
     def run(
         self, iterative: Callable[..., Array], on_host: Callable[..., Array], *arrays: Array
     ) -> Array:
-        if not (self.iterative and self.on_host):
-            return iterative(*arrays, self.patient) if self.iterative else on_host(*arrays)
+        if not self.iterative:
+            return on_host(*arrays)
 
-        def first(*arrays: Array) -> Array:
-            return iterative(
-                *arrays, lax.platform_dependent(cpu=lambda: False, default=lambda: True)
-            )
+        def solve(*arrays: Array) -> Array:
+            if not self.on_host:
+                return iterative(*arrays, self.patient)
+            patient = lax.platform_dependent(cpu=lambda: False, default=lambda: True)
+            return iterative(*arrays, patient)
 
-        return stiff.either(first, on_host, *arrays)
+        first = functools.partial(off_mesh, solve, len(arrays[1]))
+        return stiff.either(first, on_host, *arrays) if self.on_host else first(*arrays)
 
 
 def _long_run(measure: str, part: Part, method: Method, arrays: Arrays) -> Array:
