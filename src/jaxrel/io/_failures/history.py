@@ -26,7 +26,9 @@ def with_start(records: Records, window: Window) -> tuple[Records, Window]:
             column,
             row,
             "marks a start after observation began. Keep one system in a table, or tell them apart "
-            f"for read_fleet. If it is a restart, pass events={{{word!r}: 'censored'}}.",
+            f"for read_fleet. If it is a restart, pass events={{{word!r}: 'censored'}}."
+            + f" If every row is a failure, pass ignore={column.key}."
+            * (column is records.chosen.worded),
         )
     if window.start is None and times:
         start = records.dates.written(row) if records.dates else records[times][row]

@@ -102,10 +102,16 @@ class Reading:
 
     def _status(self, chosen: Selection, events: meaning.Events) -> np.ndarray:
         table = self.table
+        details = [
+            c
+            for c in chosen.unused
+            if meaning.only_describes(c, all_failed=chosen.lists_failures, units=False)
+        ]
+        others = [c for c in chosen.unused if c not in details]
+        if not chosen.counted:  # Beside counts, kinds of failure may split an interval.
+            chosen.unused = tuple(others)
         if chosen.status is None and self.options.get("failed") is not False:
-            candidates = (
-                [c for c in self.free if c not in chosen.columns] if events else chosen.unused
-            )
+            candidates = [c for c in self.free if c not in chosen.columns] if events else others
             chosen.worded = meaning.find_status(table, candidates, events, units=False)
             chosen.unused = tuple(c for c in chosen.unused if c is not chosen.worded)
             if not chosen.worded:

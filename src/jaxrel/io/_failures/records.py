@@ -97,12 +97,14 @@ def in_order(records: Records, uses: dict[Column | None, str]) -> Records:
 def _by_calendar(records: Records, uses: dict[Column | None, str]) -> Records:
     """Lengths of time add up in the order of the rows, which other columns may show to be wrong."""
     table, chosen = records.table, records.chosen
-    ranks = {c: r for c in chosen.unused if (r := _ranks(table, c)) is not None}
+    sure = [c for c in chosen.unused if meaning.places_the_row(c) and c.filled.all()]
+    doubtful = [c for c in chosen.unused if c not in sure and _may_date_the_row(c)]
+    ranks = {c: r for c in sure + doubtful if (r := _ranks(table, c)) is not None}
     steps = {column: np.diff(rank) for column, rank in ranks.items() if np.ptp(rank)}
     if chosen.number or any((step >= 0).all() for step in steps.values()):
         return records
     for column, step in steps.items():
-        if (step <= 0).all() and not _is_identifier(column):
+        if (step <= 0).all() and column in sure and not _is_identifier(column):
             uses[column] = "the order of the rows, which are newest first"
             return records.take(np.arange(len(records.status))[::-1])
     for column, step in steps.items():
@@ -114,6 +116,17 @@ def _by_calendar(records: Records, uses: dict[Column | None, str]) -> Records:
                 f"ignore={column.key} if they are in the order in which they happened."
             )
     return records
+
+
+def _may_date_the_row(column: Column) -> bool:
+    """Dates under an unknown header, or dates of failure of which a few are missing."""
+    if column.filled.all():
+        return (
+            hint_of(column) is None
+            and role_of(column.name) is None
+            and " " not in meaning.words(column.name)
+        )
+    return role_of(column.name) is Role.OPENED and 2 * column.filled.sum() > len(column.cells)
 
 
 def _ranks(table: Table, column: Column) -> np.ndarray | None:

@@ -23,6 +23,13 @@ _LEVEL = re.compile(
     r"|blocker|critical|major|minor|trivial|cosmetic|high|medium|low|bloquante?s?|critiques?"
     r"|majeure?s?|mineure?s?|kritisch|hoch|mittel|niedrig)( (failures|faults|defects|bugs|count))?"
 )
+_TOTAL = "(cumul(ee?s?|ative|ated)?|accumulated|kumulierte?|acumulad[oa]s?)"
+_SPAN = (
+    r"(heures|jours|minutes|temps|duree|cycles|km|kilometres|miles|horas|tiempo|\w*stunden|\w*zeit)"
+    "( de? (fonctionnement|marche|service|vol|essai|test|utilisation))?"
+)
+# These give the times only where no other column does: beside dates they may be a meter's readings.
+_RUNNING_TIME = re.compile(f"{_SPAN} {_TOTAL}|{_TOTAL}( d| de| des| du)? {_SPAN}")
 _ByRole = dict[Role | None, list[Column]]
 _ESSENTIAL = (Role.COUNTS, Role.FAILED)
 _LENGTH = re.compile("(time)?interval|hour")
@@ -273,6 +280,9 @@ def _find_times(
     chosen.times = chosen.times or _dates(table, found, free)
     if not chosen.times and len(vague) == 1:
         _deduce(table, chosen, vague[0])
+    if not (chosen.gaps or chosen.times):
+        totals = [c for c in found[None] if _RUNNING_TIME.fullmatch(_bare_words(c))]
+        chosen.times = _only(table, totals, "times")
     if chosen.gaps or chosen.times:
         return
     numeric = vague or [c for c in free if c not in chosen.columns and holds_numbers(c)]
@@ -282,6 +292,10 @@ def _find_times(
         raise table.error(f"the rows are periods. Pass {options or 'counts='} for their failures.")
     if numeric or not counts_given:
         raise _question(table, chosen, numeric)
+
+
+def _bare_words(column: Column) -> str:
+    return meaning.words(tabular.BRACKETS.sub("", column.name))
 
 
 def _deduce(table: Table, chosen: Selection, column: Column) -> None:

@@ -11,12 +11,31 @@ from jaxrel.io._lifetimes.selection import Chosen, DateRole, Role, date_role_of,
 from jaxrel.io._meaning import Hint, Status, hint_of, words
 from jaxrel.io._tabular import Column, Table
 
-_CAUSE = re.compile(r"\b(mode|cause|reason|motif|raison|ursache|grund)\b")
-_NO_CAUSE = {"", "none", "n a", "na", "aucun", "aucune", "neant", "keine"}
-_SURVIVAL = re.compile(
-    r"\b(censored|suspended|survived|still \w+|(no|not|did not) fail\w*|end of (the )?test"
-    r"|censuree?|suspendue?|toujours en|(sans|pas de) (panne|defaillance))\b"
+_REMOVAL = re.compile(r"remov|replac|withdr|retire|depose|retrait|remplac|ausbau|tausch")
+_AT_RISK = re.compile(
+    r"\b(at risk|risk set|a risque|exposed|exposes|tested|testee?s|(on|under|in) test|en essai"
+    r"|(sample|population|fleet) size|population|echantillon|parc|stichprobe\w*|bestand)\b"
+    r"|^(\w+ )?(remaining|left|restante?s?|entering|samples|fleet)( units)?$"
 )
+
+
+def refuse_unread_survivors(table: Table, chosen: Chosen, unused: list[Column]) -> None:
+    """A life table may give its survivors only as part of the units at risk."""
+    counts = chosen.get("counts") or chosen.get("failures")
+    for column in unused * ("survivors" not in chosen):
+        named = _AT_RISK.search(words(column.name))
+        if not (named or ("failures" in chosen and hint_of(column) is None)):
+            continue
+        if (values := meaning.whole_numbers(column)) is None:
+            continue
+        units = np.nansum(tabular.loose_numbers(counts)) if counts else len(table.rows)
+        if values.max() > units and (named or (np.diff(values) <= 0).all()):
+            raise table.error(
+                f"column {column.key} may count units that the other columns leave out. Beside the "
+                "failures, add a column named 'censored' for the units that left the test working "
+                "at each age, with all that remain in the last row. If it changes nothing, pass "
+                f"ignore={column.key}."
+            )
 
 
 def refuse_unread_counts(table: Table, chosen: Chosen, unused: list[Column]) -> None:
@@ -65,6 +84,17 @@ def refuse_unread_status(table: Table, chosen: Chosen, unused: list[Column]) -> 
     if removed and date_role_of(removed.name) is DateRole.FAILED:
         return
     for column in unused:
+        ends = date_role_of(column.name) in (DateRole.FAILED, DateRole.REMOVED)
+        if (
+            ends
+            and meaning.holds_event_dates(column)
+            and any(map(meaning.says_nothing, column.coded.labels))
+        ):
+            raise table.error(
+                f"column {column.key} has no date for some units, which may not have failed. Pass "
+                f"failed={column.key} if only those with a date failed, or ignore={column.key} if "
+                "all did."
+            )
         if hint_of(column) is Hint.STATUS and not column.filled.any():
             raise table.error(
                 f"column {column.key} is empty. Fill it in, or pass ignore={column.key} if every "
@@ -73,8 +103,11 @@ def refuse_unread_status(table: Table, chosen: Chosen, unused: list[Column]) -> 
     for column in filter(tabular.holds_text, unused):
         hint, texts = hint_of(column), [words(str(label)) for label in column.coded.labels]
         sorts = hint in (None, Hint.KIND) and 1 < len(texts) <= min(3, len(table.rows) - 1)
-        causes = _CAUSE.search(words(column.name)) and (removed or _NO_CAUSE.intersection(texts))
-        if sorts or causes or any(map(_SURVIVAL.search, texts)):
+        taken_out = removed or _REMOVAL.search(words(column.name))
+        causes = meaning.names_cause(column) and (
+            taken_out or any(map(meaning.says_nothing, texts))
+        )
+        if sorts or causes or any(meaning.says_survival(t) or meaning.is_planned(t) for t in texts):
             raise meaning.status_question(table, column)
 
 

@@ -12,7 +12,7 @@ from jaxrel.io import _meaning as meaning
 from jaxrel.io import _tabular as tabular
 from jaxrel.io._lifetimes import doubts, rows
 from jaxrel.io._lifetimes.rows import Bounds, Clock
-from jaxrel.io._lifetimes.selection import Chosen, date_role_of, role_of, select
+from jaxrel.io._lifetimes.selection import Chosen, date_role_of, lists_failures, role_of, select
 from jaxrel.io._meaning import Ignore, Status, words
 from jaxrel.io._tabular import Column, Key, Table, TableSource
 from jaxrel.lifetimes import LifetimeData
@@ -67,7 +67,8 @@ def read_lifetimes(
         source: A path, an open file, a DataFrame or a Series.
         times: The column of ages, at failure or when last seen working.
         failed: The column that is 1 for a failure and 0 for a unit that still worked, or that
-            says so in words. Without a status, every age is a failure. False to look for none.
+            says so in words, or that has a date for each failure. Without a status, every age is
+            a failure. False to look for none.
         censored: The same, with 1 and 0 the other way round. Given both, the two count units.
         events: The meaning of that column's own words: "failure", "censored", "left_censored",
             or None to leave the row out.
@@ -119,11 +120,17 @@ def read_lifetimes(
     uses: _Uses = {column: _USES[name] for name, column in chosen.items() if name in _USES}
     unused = [c for c in free if c not in chosen.values() and c.filled.any()]
     own, status = meaning.as_events(events, units=True), None
+    if not own:
+        all_failed = lists_failures(chosen)
+        unused = [
+            c for c in unused if not meaning.only_describes(c, all_failed=all_failed, units=True)
+        ]
     if failed is not False:
         status = _status(table, chosen, unused * (ignore is not True or bool(own)), own, uses)
     unused = [column for column in unused if column not in uses and ignore is not True]
     marked = "times" in chosen and rows.split_bounds(chosen["times"]) is not None
     meaning.refuse_mixed_units(table, unused)
+    doubts.refuse_unread_survivors(table, chosen, unused)
     if counts is None:
         doubts.refuse_unread_counts(table, chosen, unused)
     if entry is None:

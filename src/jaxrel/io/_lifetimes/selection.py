@@ -113,6 +113,14 @@ def date_role_of(name: str) -> DateRole | None:
     return next((role for role, pattern in _DATE_ROLES.items() if pattern.fullmatch(text)), None)
 
 
+def lists_failures(chosen: Chosen) -> bool:
+    """Whether the header of the ages says that each is an age at failure."""
+    name = words(chosen["times"].name) if "times" in chosen else ""
+    return bool(re.search(f"{_LISTS[0]}|^t[tb]f", name)) and not re.search(
+        f"{_LISTS[1]}|remov", name
+    )
+
+
 def select(table: Table, keys: Mapping[str, object], free: list[Column]) -> Chosen:
     """Columns that the user names come first. Headers of the `free` ones fill in the rest."""
     chosen = {
@@ -143,6 +151,7 @@ def select(table: Table, keys: Mapping[str, object], free: list[Column]) -> Chos
         if not holds_dates(column) and not _holds_serial_dates(column):
             found[role_of(column.name)].append(column)
     if not {"failed", "censored"} & chosen.keys() and keys["failed"] is not False:
+        _settle_denials(table, found)
         for argument, role in ("failed", Role.FAILED), ("censored", Role.CENSORED):
             marks = [c for c in found[role] if holds_numbers(c) or _are_flags(c)]
             marks = [c for c in marks if not (_is_serial(c) and len(c.cells) > 2)]
@@ -160,6 +169,26 @@ def select(table: Table, keys: Mapping[str, object], free: list[Column]) -> Chos
         _choose(table, chosen, "entry", [c for c in found[Role.ENTRY] if c.filled.any()])
     _settle_marks(table, chosen, keys)
     return chosen
+
+
+def _settle_denials(table: Table, found: Mapping[Role | DateRole | None, list[Column]]) -> None:
+    """In "No failure", the first word may deny, or may stand for "number"."""
+    marks = [*found[Role.FAILED], *found[Role.CENSORED]]
+    for column in marks:
+        denies = re.match(r"no (?!of |de )", words(column.name)) and _are_flags(column)
+        if not denies or re.match(r"no?[.°º]", column.name, re.IGNORECASE):
+            continue
+        if not holds_numbers(column):
+            own, other = Role.FAILED, Role.CENSORED
+            if column in found[other]:
+                own, other = other, own
+            found[own].remove(column)
+            found[other].append(column)
+        elif len(marks) == 1:
+            raise table.error(
+                f"column {column.key} can be read in two ways. Pass failed={column.key} if 1 is a "
+                f"failure, or censored={column.key} if 0 is."
+            )
 
 
 def _find_ages(

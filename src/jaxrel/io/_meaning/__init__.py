@@ -7,11 +7,13 @@ from jaxrel.io._meaning.status import (
     as_events,
     describe_status,
     find_status,
+    holds_event_dates,
     holds_flags,
     read_status,
     require_agreement,
     status_question,
 )
+from jaxrel.io._meaning.subject import names_cause, only_describes, places_the_row
 from jaxrel.io._meaning.unused import (
     Ignore,
     Keys,
@@ -25,4 +27,12 @@ from jaxrel.io._meaning.unused import (
     whole_numbers,
     zone_column,
 )
-from jaxrel.io._meaning.vocabulary import Hint, any_of, hint_of, words
+from jaxrel.io._meaning.vocabulary import (
+    Hint,
+    any_of,
+    hint_of,
+    is_planned,
+    says_nothing,
+    says_survival,
+    words,
+)

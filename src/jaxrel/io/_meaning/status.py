@@ -9,7 +9,17 @@ import numpy as np
 
 from jaxrel._checks import require_known
 from jaxrel.io import _tabular as tabular
-from jaxrel.io._meaning.vocabulary import Hint, Word, hint_of, word_of, words
+from jaxrel.io._meaning.subject import names_sequel, states_status
+from jaxrel.io._meaning.vocabulary import (
+    Hint,
+    Word,
+    hint_of,
+    is_planned,
+    says_nothing,
+    says_survival,
+    word_of,
+    words,
+)
 from jaxrel.io._tabular import Column, Table, is_number
 
 
@@ -72,7 +82,9 @@ def find_status(
             raise table.error(f"no column holds the words of events=. {table.listing()}")
     else:
         found = [column for column in columns if _tells_rows_apart(column, units)]
-    understood = [c for c in found if None not in _meanings(c, events, None, units)]
+        found.sort(key=lambda column: not states_status(column))
+    trusted = [c for c in found if events or states_status(c)]
+    understood = [c for c in trusted if None not in _meanings(c, events, None, units)]
     # A second column, such as the mode of failure, may repeat what the first says.
     verdicts = {read_status(table, c, events, None, units=units).tobytes() for c in understood}
     if len(verdicts) > 1 or (events and len(found) > 1 and not understood):
@@ -117,7 +129,7 @@ def require_agreement(
     for other in others:
         if other is column or hint_of(other) is not Hint.STATUS or not tabular.holds_text(other):
             continue
-        if None not in (meanings := _meanings(other, {}, None, units)):
+        if not names_sequel(other) and None not in (meanings := _meanings(other, {}, None, units)):
             survives = (np.array(meanings) == Status.CENSORED)[other.coded.codes]
             table.require(
                 (survives == (status == Status.CENSORED)) | (status == Status.SKIPPED),
@@ -143,9 +155,13 @@ def _meanings(
         {"f": 0.0} if "t" in spellings or (one is Status.CENSORED and "s" not in spellings) else {}
     )
     flags |= {"x": 1.0, "": 0.0} if set(spellings) == {"x", ""} else {}
+    flags |= tabular.initials(column)
+    dated = one is not None and holds_event_dates(column)
     meanings: list[Status | None] = []
     for label, spelling, word in zip(column.coded.labels, spellings, _words(column), strict=True):
         flag = np.nan if one is None else tabular.flag_value(label, flags)
+        if dated:  # A date says that the event took place.
+            flag = 0.0 if says_nothing(label) else 1.0 if re.search(r"\d", spelling) else np.nan
         if spelling in events or spelling in own:
             meanings.append(events.get(spelling, own.get(spelling)))
         elif one is not None and np.isfinite(flag):
@@ -170,7 +186,14 @@ def holds_flags(column: Column) -> bool:
     labels = [label for label in column.coded.labels if label != ""]
     if not 0 < len(labels) <= _MOST_WORDS or list(map(_spelled, labels)) == ["f"]:
         return False
-    return all(tabular.flag_value(label, {"f": 0.0, "x": 1.0}) in (0, 1) for label in labels)
+    letters = {"f": 0.0, "x": 1.0} | tabular.initials(column)
+    return all(tabular.flag_value(label, letters) in (0, 1) for label in labels)
+
+
+def holds_event_dates(column: Column) -> bool:
+    """Whether it holds dates, or is named for them and may be mostly blank."""
+    named = re.search(r"\bdate\b|datum\b", words(column.name))
+    return tabular.holds_dates(column) or (bool(named) and not holds_flags(column))
 
 
 def _tells_rows_apart(column: Column, units: bool) -> bool:
@@ -233,16 +256,7 @@ def _question(
 ) -> ValueError:
     labels = column.coded.labels
     unknown = [x for x, meaning in zip(labels, meanings, strict=True) if meaning is None] or labels
-    guesses = {
-        label: None
-        if word_of(label) is Word.NO_DEFECT
-        else "censored"
-        if _ends_the_test(str(label))
-        or (label == "" and hint_of(column) is Hint.DETAIL)
-        or word_of(label) in (Word.NO_FAILURE, Word.WORKING)
-        else "failure"
-        for label in unknown[: 2 * _MOST_WORDS]
-    }
+    guesses = {label: _guess(column, label) for label in unknown[: 2 * _MOST_WORDS]}
     more = " and the other words" * (len(unknown) > len(guesses))
     return table.error(
         f"column {column.key} may say which rows are failures, and it is not clear what "
@@ -253,10 +267,29 @@ def _question(
             else f"Pass failed={column.key} with events={guesses!r}{more}"
         )
         + ", where each word is a 'failure', is 'censored' if it marks time without one, or is "
-        "None to leave its rows out."
+        "None to leave its rows out. These meanings are guesses: check each."
         + f" If the column changes nothing, pass ignore={column.key}."
         * (not events)
     )
+
+
+def _guess(column: Column, label: object) -> str | None:
+    """The meaning to suggest for a cell."""
+    word, name = word_of(label), words(column.name)
+    if word is Word.NO_DEFECT:
+        return None
+    flag = tabular.flag_value(label, tabular.initials(column))
+    if label == "":
+        survives = hint_of(column) is Hint.DETAIL or bool(
+            _PLAIN_FAILURE.fullmatch(name.split(" ")[0])
+        )
+    elif flag in (0, 1) or says_nothing(label):
+        survives = (flag == 1) == (word_of(name) in (Word.CENSORED, Word.WORKING))
+    else:
+        survives = word in (Word.NO_FAILURE, Word.WORKING) or _ends_the_test(str(label))
+        survives |= says_survival(label) or is_planned(label)
+        survives |= word is Word.START and not _spelled(label).startswith("install")
+    return "censored" if survives else "failure"
 
 
 def _spelled(cell: object) -> str:

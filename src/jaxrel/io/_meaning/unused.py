@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxrel.io import _tabular as tabular
 from jaxrel.io._meaning.status import holds_flags
-from jaxrel.io._meaning.vocabulary import Hint, hint_of, word_of, words
+from jaxrel.io._meaning.vocabulary import Hint, Word, hint_of, word_of, words
 from jaxrel.io._tabular import UNIT, Column, Dates, Key, Table, holds_numbers, squash
 
 Keys: TypeAlias = Key | Sequence[str | int]
@@ -78,7 +78,8 @@ def refuse_unread_flags(table: Table, columns: Iterable[Column], *, only_if_name
     """Ask about flags and codes that could say which rows are failures."""
     for column in columns:
         hint = hint_of(column)
-        named = hint is Hint.STATUS
+        denies = word_of(column.name) is Word.CENSORED and holds_flags(column)
+        named = hint is Hint.STATUS or denies
         if not named and (hint not in (None, Hint.KIND) or only_if_named):
             continue
         if column.cells.dtype.kind in "mM" or len(labels := column.coded.labels) > 4:

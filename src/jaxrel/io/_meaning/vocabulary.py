@@ -90,6 +90,30 @@ def word_of(cell: object) -> Word | None:
     return next((word for word, pattern in _WORDS.items() if pattern.fullmatch(text)), None)
 
 
+_NOTHING = {"", "none", "nil", "n a", "na", "aucun", "aucune", "neant", "ras", "keine", "ninguno"}
+_SURVIVAL = re.compile(
+    r"\b(censored|suspended|survived|still \w+|(no|not|did not) fail\w*|end of (the )?test"
+    r"|censuree?|suspendue?|(toujours|encore) en|noch in|(sans|pas de) (panne|defaillance))\b"
+)
+_PLANNED = re.compile(
+    r"(?<!not )(?<!non )\b(prevent(at)?i\w+|planned|scheduled|routine|planifiee?|programmee?"
+    r"|systematique|geplant|vorbeugend)\b|^pm$"
+)
+
+
+def says_nothing(cell: object) -> bool:
+    return words(str(cell)) in _NOTHING
+
+
+def says_survival(cell: object) -> bool:
+    """Whether a text, or a part of it, says that there was no failure."""
+    return bool(_SURVIVAL.search(words(str(cell)))) or word_of(cell) is Word.CENSORED
+
+
+def is_planned(cell: object) -> bool:
+    return bool(_PLANNED.search(words(str(cell))))
+
+
 class Hint(Enum):
     """What a header suggests, where it is none of the names that a reader uses."""
 
@@ -146,6 +170,13 @@ _DETAIL = any_of(r"""
     ursache reason motif action symptom effect source origin detect\w+ found weather colou?r labels?
     tags
 """)
+STATUS_NAMES = (
+    r"\b(\w*status|state|event|outcome|result\w*|condition|flag|delta|[cz]ens\w*|suspen\w+"
+    r"|fail(ed)?|surviv\w+|alive|dead|broken|running|working|ok|observed|indicator|statut|etat"
+    r"|evenement|\w*zustand|ereignis\w*|ergebnis|estado|evento|stato|esito|toestand|stan"
+    r"|situacao|gebeurtenis|zdarzenie|tila|tapahtuma|tilstand|tillstand|handelse|stav|durum"
+    r"|f s|s f|статус|состояние|событие)\b|状態|状态|事件|상태"
+)
 _HINTS = (
     (Hint.ZONE, r"^(time ?)?zone$|\b(tz|time ?zone|fuseau|zeitzone|(utc|gmt) offset)\b|^offset$"),
     (Hint.SYSTEM, rf"^({_IDENTIFIER} ?)*{_SYSTEM}( ?{_IDENTIFIER})*$"),
@@ -163,14 +194,7 @@ _HINTS = (
         r"|major|minor|grade|niveau|class|classe)\b",
     ),
     (Hint.DETAIL, rf"\b{_DETAIL}\b|^unnamed 0$"),
-    (
-        Hint.STATUS,
-        r"\b(\w*status|state|event|outcome|result\w*|condition|flag|delta|[cz]ens\w*|suspen\w+"
-        r"|fail(ed)?|surviv\w+|alive|dead|broken|running|working|ok|observed|indicator|statut|etat"
-        r"|evenement|\w*zustand|ereignis\w*|ergebnis|estado|evento|stato|esito|toestand|stan"
-        r"|situacao|gebeurtenis|zdarzenie|tila|tapahtuma|tilstand|tillstand|handelse|stav|durum"
-        r"|f s|s f|статус|состояние|событие)\b|状態|状态|事件|상태",
-    ),
+    (Hint.STATUS, STATUS_NAMES),
     (Hint.KIND, r"\b(\w*type|kind|categor\w+|nature|typ|art|tipo|tracker|record|entry|activity)\b"),
     (
         Hint.COUNT,

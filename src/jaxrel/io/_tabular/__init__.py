@@ -28,6 +28,7 @@ from jaxrel.io._tabular.layout import UNIT, is_unit, is_value
 from jaxrel.io._tabular.numbers import (
     flag_value,
     flag_values,
+    initials,
     is_number,
     loose_numbers,
     read_numbers,

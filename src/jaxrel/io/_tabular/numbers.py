@@ -82,7 +82,15 @@ def flag_value(cell: object, words: dict[str, float]) -> float:
 
 def flag_values(column: Column, words: dict[str, float]) -> np.ndarray:
     codes, labels = column.coded
+    words = words | initials(column)
     return np.array([flag_value(label, words) for label in labels])[codes]
+
+
+def initials(column: Column) -> dict[str, float]:
+    """O for "oui" and J for "ja", which are flags only beside N."""
+    labels = column.coded.labels
+    letters = {squash(str(label)) for label in labels} - {""} if len(labels) < 8 else set()
+    return {"o": 1.0, "j": 1.0} if letters in ({"o", "n"}, {"j", "n"}) else {}
 
 
 def _plain(cells: Cells, decimal: str) -> np.ndarray | None:
