@@ -50,6 +50,8 @@ _LETTERS = {"f": Word.FAILURE, "s": Word.CENSORED, "c": Word.CENSORED, "e": Word
 _LETTERS |= {"rc": Word.CENSORED, "lc": Word.LEFT_CENSORED, "ic": Word.INTERVAL}
 _LEGEND = re.compile(r"\b(\w+) ?[=:] ?([^,;/)\]=:]+?)(?= *(?:[,;/)\]]|\w+ ?[=:]|$))")
 _PLAIN_FAILURE = re.compile("f|fail(ed|ure)|breakdown|panne|defaillance|ausfall|fall[oa]|guasto")
+_DAY = re.compile(r"\d{4}|\d[-/. ]\w+[-/. ]\d")
+_REASON = re.compile(r"\b(reason|motif|raison)\b|grund\b")
 _MOST_WORDS = 12
 _MOST_TEXTS = 1000
 _DESCRIPTIVE = (Hint.NOTE, Hint.DETAIL, Hint.SEVERITY, Hint.SYSTEM, Hint.PLACE, Hint.ZONE)
@@ -161,7 +163,7 @@ def _meanings(
     for label, spelling, word in zip(column.coded.labels, spellings, _words(column), strict=True):
         flag = np.nan if one is None else tabular.flag_value(label, flags)
         if dated:  # A date says that the event took place.
-            flag = 0.0 if says_nothing(label) else 1.0 if re.search(r"\d", spelling) else np.nan
+            flag = 0.0 if says_nothing(label) else 1.0 if _DAY.search(str(label)) else np.nan
         if spelling in events or spelling in own:
             meanings.append(events.get(spelling, own.get(spelling)))
         elif one is not None and np.isfinite(flag):
@@ -220,7 +222,8 @@ def _tells_rows_apart(column: Column, units: bool) -> bool:
         labelled = words(column.name) in ("labels", "tags") and Word.NO_DEFECT in found
         contrasted = Word.FAILURE in found and (units or named) and bool(others)
         free_text = hint is Hint.NOTE and None in found
-        return Word.CENSORED in found or labelled or (contrasted and not free_text)
+        planned = bool(_REASON.search(words(column.name))) and any(map(is_planned, labels))
+        return Word.CENSORED in found or labelled or planned or (contrasted and not free_text)
     if Word.FAILURE in found:
         if others or set(found) == {Word.FAILURE}:
             return bool(others) or units

@@ -24,18 +24,20 @@ _FAILURE = any_of("failures? breakdown panne defaillance ausfall fall[oa] guasto
 _LINKS = "of the at on or de du d la l des der le am"
 _OF_THE_ROW = any_of(rf"""
     {_LINKS} test run unit item system machine equipment asset component part specimen sample final
-    current end last life row record type kind code is pass f s right left essai unite typ tipo art
+    failure operat\w+ service current end last life row record type kind code is pass f s right left
+    essai unite typ tipo art
 """)
 _SEQUEL = re.compile(
     r"\b"
     + any_of(r"""
         re_test\w* re_run retry verif\w+ validation check\w* visual\w* visuel\w* review\w* audit
         contre_essai nach(test|prufung) fix\w* patch correction workaround recover\w+ reprise
-        backup failover fallback rollback restart reboot reproduc\w+ repair reparation
+        backup failover fallback rollback restart reboot reproduc\w+
     """)
     + r"\b"
 )
-_CAUSE = re.compile(r"\b(mode|cause|reason|motif|raison|ursache|grund)\b")
+_HOW = rf"(type (of|de) )?({_FAILURE}|fault|defect|defaut|damage)( type)?"
+_CAUSE = re.compile(rf"\b(mode|cause|reason|motif|raison|ursache|grund)\b|^{_HOW}$")
 _CORRECTIVE = re.compile(any_of(r"cm correcti(f|ve)(_\w+)? unplanned unscheduled"))
 # Unlike "crash" or "calibration", these are kinds of row, and not kinds of failure.
 _KIND_OF_ROW = re.compile(
@@ -69,13 +71,14 @@ def _texts(column: Column) -> list[str]:
 
 
 def names_cause(column: Column) -> bool:
+    """Whether the header says how or why a unit failed, or was taken out."""
     return bool(_CAUSE.search(words(column.name)))
 
 
 def names_sequel(column: Column) -> bool:
     """Whether the header names a check, a fix or a recovery."""
     name = _name(column)
-    return bool(_SEQUEL.search(name)) and not re.search(r"\b([cz]ens|suspen)", name)
+    return bool(_SEQUEL.search(name)) and not re.search(r"\b([cz]ens|suspen|(at|au|after)\b)", name)
 
 
 def states_status(column: Column) -> bool:
@@ -114,17 +117,23 @@ def only_describes(column: Column, *, all_failed: bool, units: bool) -> bool:
     if not all_failed or any(map(says_survival, texts)) or states_status(column):
         return False
     found = set(map(word_of, texts))
-    if Word.NO_DEFECT in found or Word.END in found:
+    in_use = any(word_of(text) is Word.WORKING and not _VERDICT.fullmatch(text) for text in texts)
+    if Word.NO_DEFECT in found or Word.END in found or in_use:
         return False
     if names_sequel(column):
         return not (units and any(map(says_nothing, texts)))
-    if hint is Hint.STATUS or any(is_planned(t) or _KIND_OF_ROW.fullmatch(t) for t in texts):
+    if hint in (Hint.STATUS, Hint.NOTE):
+        return False
+    if any(is_planned(t) or _KIND_OF_ROW.fullmatch(t) for t in texts):
         return False
     if units:  # Tables of "time to failure" often have survivors.
         sorts = hint is Hint.KIND and re.search(_FAILURE, _name(column))
         return bool(sorts) and Word.WORKING not in found and not any(map(says_nothing, texts))
-    working = [text for text in texts if word_of(text) is Word.WORKING]
-    return (Word.FAILURE in found or hint is Hint.KIND) and all(map(_VERDICT.fullmatch, working))
+    if hint is Hint.KIND:
+        return found != {None}
+    # An unknown word in the last row alone may mark the end.
+    codes = column.coded.codes
+    return Word.FAILURE in found and bool(word_of(texts[codes[-1]]) or codes[-1] in codes[:-1])
 
 
 def _holds_sides(column: Column, texts: list[str]) -> bool:

@@ -90,7 +90,9 @@ def word_of(cell: object) -> Word | None:
     return next((word for word, pattern in _WORDS.items() if pattern.fullmatch(text)), None)
 
 
-_NOTHING = {"", "none", "nil", "n a", "na", "aucun", "aucune", "neant", "ras", "keine", "ninguno"}
+_NOTHING = re.compile(
+    any_of("none nil n_a n no non nein aucune? neant ras keine? ningun[oa]") + "?"
+)
 _SURVIVAL = re.compile(
     r"\b(censored|suspended|survived|still \w+|(no|not|did not) fail\w*|end of (the )?test"
     r"|censuree?|suspendue?|(toujours|encore) en|noch in|(sans|pas de) (panne|defaillance))\b"
@@ -102,7 +104,7 @@ _PLANNED = re.compile(
 
 
 def says_nothing(cell: object) -> bool:
-    return words(str(cell)) in _NOTHING
+    return bool(_NOTHING.fullmatch(words(str(cell))))
 
 
 def says_survival(cell: object) -> bool:
