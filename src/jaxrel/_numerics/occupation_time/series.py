@@ -78,9 +78,8 @@ def _powers(capacity: int, step: Array, first: Array, count: int | Array) -> Arr
     def put(j: Array, state: Arrays) -> Arrays:
         return matmul(step, state[0]), lax.dynamic_update_index_in_dim(state[1], state[0], j, 0)
 
-    return loops.fori_loop(0, count, put, (first, jnp.zeros((capacity, *first.shape), step.dtype)))[
-        1
-    ]
+    state: Arrays = first, jnp.zeros((capacity, *first.shape), step.dtype)
+    return loops.fori_loop(0, count, put, state)[1]
 
 
 def _keep_powers(capacity: int, step: Array, first: Array, count: Array) -> tuple[Array, Arrays]:

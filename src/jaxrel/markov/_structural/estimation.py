@@ -79,7 +79,7 @@ def _trials(failed: np.ndarray, tried: np.ndarray, chances: Array) -> Array:
     return _seen(failed, chances) + jnp.sum(passed * jnp.log1p(-jnp.where(passed > 0, chances, 0)))
 
 
-def _recoveries(model: Matrices, seen: Recoveries, places: Array, phases: Array) -> Array:
+def _recoveries(model: Matrices, seen: Recoveries, places: AnyArray, phases: AnyArray) -> Array:
     """The density of each recovery, or the probability that it outlasts its run."""
     component, target, finished = places[seen.component], places[seen.target], seen.target >= 0
     telling = seen.present & (finished | (seen.duration > 0))
