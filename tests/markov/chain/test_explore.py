@@ -192,3 +192,27 @@ def test_many_states_have_the_gradient_of_independent_parts():
 
     rates = np.linspace(0.01, 0.02, 5)
     assert_allclose(jax.jit(jax.grad(intact))(rates), -18 * np.exp(-18 * rates.sum()), rtol=1e-11)
+
+
+@pytest.mark.parametrize("transform", [lambda f: f, jax.jit])
+def test_augmented_assignment_changes_no_array(transform):
+    def rates(given):
+        def moves(k):
+            rate = given
+            rate *= k + 1
+            other = rate
+            other += 1
+            if k < 3:
+                yield k + 1, rate.sum() + other[0]
+
+        return Chain.explore(0, moves).rates
+
+    assert_allclose(transform(rates)(jnp.array([0.25, 0.75])), [2.25, 3.5, 4.75])
+
+
+def test_a_power_of_a_literal_zero_has_forward_derivatives():
+    def total(alpha):
+        return Chain.explore(0, lambda n: [(n + 1, 1 + n**alpha)] if n < 3 else []).rates.sum()
+
+    assert_allclose(jax.jacfwd(total)(0.5), 2**0.5 * np.log(2))
+    assert_allclose(jax.hessian(total)(0.5), 2**0.5 * np.log(2) ** 2)

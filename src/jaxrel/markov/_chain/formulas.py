@@ -64,7 +64,7 @@ def is_zero(formula: Formula) -> bool:
 
 
 class Formulas:
-    """The graph. Operations have the names of NumPy's functions."""
+    """The graph. Operations have NumPy's names, but the power of a literal is "exponential"."""
 
     def __init__(self) -> None:
         self._nodes: list[tuple[str, int, int]] = []
@@ -89,6 +89,8 @@ class Formulas:
                 return 0.0
             if (operation, left) in (("add", 0), ("multiply", 1)):
                 return right
+            if operation == "power":
+                operation = "exponential"
         elif not isinstance(right, Term):
             if operation in ("add", "multiply"):
                 return self.apply(operation, right, left)
@@ -228,7 +230,13 @@ def _computed(program: Program, parameters: Array) -> list[Array]:
 
     values = xp.concatenate([parameters, xp.asarray(program.literals, parameters.dtype)])
     for name, (left, right) in zip(program.operations, program.arrays[2:], strict=False):
-        result = xp.log(take(left)) if name == "log" else getattr(xp, name)(take(left), take(right))
+        if name == "log":
+            result = xp.log(take(left))
+        elif name == "exponential":
+            # A literal's tangent is 0, but the slope of a power in a base of 0 may be infinite.
+            result = (take(left) if xp is np else lax.stop_gradient(take(left))) ** take(right)
+        else:
+            result = getattr(xp, name)(take(left), take(right))
         values = xp.concatenate([values, result])
     return [take(places) for places in program.outputs if places.dtype.kind == "i"]
 

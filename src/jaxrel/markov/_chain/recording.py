@@ -83,8 +83,25 @@ class Recording(Formulas):
         if not jnp.issubdtype(array.dtype, jnp.floating) or array.size > _LARGEST_ARRAY:
             return array
         if not isinstance(array, Tracer):
-            return np.asarray(array)[()]
-        return np.fromiter(self._entries(array), object).reshape(array.shape)[()]
+            return np.asarray(array).view(_Immutable)[()]
+        return np.fromiter(self._entries(array), object).reshape(array.shape).view(_Immutable)[()]
+
+
+class _Immutable(np.ndarray):
+    """As with a JAX array, `x *= 2` makes a new array, and an entry cannot be set."""
+
+    def _not_in_place(self, _: object) -> "_Immutable":
+        return cast(_Immutable, NotImplemented)
+
+    __iadd__ = __isub__ = __imul__ = __itruediv__ = __ifloordiv__ = _not_in_place  # type: ignore[assignment]
+    __ipow__ = __imod__ = __imatmul__ = __iand__ = __ior__ = __ixor__ = _not_in_place  # type: ignore[assignment]
+
+    def __setitem__(self, *_: object) -> None:
+        raise TypeError("JAX arrays are immutable.")
+
+    def __array_wrap__(self, array: np.ndarray, *_: object) -> object:  # type: ignore[override]
+        """A reduction gives a scalar, as it does for a plain array."""
+        return array.view(_Immutable)[()]
 
 
 class _Substitution:
