@@ -372,3 +372,46 @@ def test_bad_arguments_are_named():
     ]:
         with pytest.raises(ValueError, match=message):
             read(text, *arguments)
+
+
+def binary(op, left, right):
+    return {"op": op, "left": left, "right": right}
+
+
+def test_a_fraction_in_an_integer_is_refused():
+    half = binary("/", 5, 2)
+    for text in (
+        jani(edge(0, 1, (1, {"x": half}))),
+        jani(edge(0, "K", (1, {})), constants=[{"name": "K", "type": "int", "value": half}]),
+        jani(variables=[{"name": "x", "type": "int", "initial-value": half}]),
+    ):
+        with pytest.raises(ValueError, match=r"2\.5, but is declared as an integer.*floor"):
+            read(text)
+    assert read(jani(edge(0, 1, (1, {"x": binary("/", 4, 2)}))))().size == 2
+
+
+def test_a_function_sees_the_names_where_it_is_declared():
+    def call(name, *arguments):
+        return {"op": "call", "function": name, "args": arguments}
+
+    functions = [
+        {"name": "g", "parameters": [], "body": binary("+", "x", 2)},
+        {"name": "f", "parameters": [{"name": "x"}], "body": binary("*", "x", call("g"))},
+    ]
+    model = read(jani(edge(0, call("f", 5), (1, {"x": 1})), functions=functions))
+    assert_allclose(model().rates, [10])
+
+
+def test_probabilities_must_sum_to_1_for_all_parameters():
+    constants = [{"name": x, "type": "real", "value": 0.5} for x in "pq"]
+    with pytest.raises(ValueError, match=r"for all values.*1-p"):
+        read(jani(edge(0, None, ("p", {"x": 1}), ("q", {"x": 2})), constants=constants))
+
+
+@pytest.mark.parametrize(
+    ("op", "x", "base", "right"),
+    [("floor", 1000, 10, 3), ("floor", 999, 10, 2), ("floor", 243, 3, 5), ("ceil", 125, 5, 3)],
+)
+def test_the_logarithm_of_a_power_is_whole(op, x, base, right):
+    rate = {"op": op, "exp": binary("log", x, base)}
+    assert_allclose(read(jani(edge(0, rate, (1, {"x": 1}))))().rates, [right])

@@ -157,11 +157,15 @@ class _Elimination:
 
     def _require_distributions(self) -> None:
         options = [(s, moves) for s, choices in self._choices.items() for moves in choices.values()]
-        totals = self._numbers([sum(move.weight for move in moves) for _, moves in options])
-        for i in np.flatnonzero(abs(totals - 1) > 1e-6)[:1]:
-            raise ValueError(
-                f"the probabilities in {self._describe(options[i][0])} do not sum to 1."
+        totals = [sum(move.weight for move in moves) for _, moves in options]
+        for i in np.flatnonzero(abs(self._numbers(totals) - 1) > 1e-6)[:1]:
+            fault = (
+                "must sum to 1 for all values of the parameters. Write the last in terms of the "
+                "others, such as 1-p."
+                if isinstance(totals[i], Term)
+                else "do not sum to 1."
             )
+            raise ValueError(f"the probabilities in {self._describe(options[i][0])} {fault}")
 
     def _warn_of_instants(self) -> None:
         lost = 0

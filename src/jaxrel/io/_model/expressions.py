@@ -24,6 +24,24 @@ def _power(base: Formula, exponent: Formula) -> Formula:
     return result
 
 
+def _log(x: Formula, base: Formula) -> Formula:
+    """Exact at the powers of the base, where `floor` and `ceil` would magnify a rounding."""
+    result = logarithm(x) / logarithm(base)
+    if isinstance(result, Term) or not math.isfinite(result):
+        return result
+    whole = round(result)
+    return whole if math.isclose(result, whole) and base**whole == x else result
+
+
+def require_whole(value: float, subject: str) -> None:
+    """`subject` says what has this value, as in "'x' starts at"."""
+    if value % 1:
+        raise ValueError(
+            f"{subject} {value}, but is declared as an integer. A division is not rounded: "
+            "use floor, as in floor(x/2)"
+        )
+
+
 # What a parameter may pass through. Any other operator needs the values of its operands.
 _SMOOTH: dict[str, Callable[..., Formula]] = {
     "+": operator.add,
@@ -33,7 +51,7 @@ _SMOOTH: dict[str, Callable[..., Formula]] = {
     "pow": _power,
     "exp": lambda x: math.e**x,
     "ln": logarithm,
-    "log": lambda x, base: logarithm(x) / logarithm(base),
+    "log": _log,
     "min": lambda x, y: extreme("minimum", x, y),
     "max": lambda x, y: extreme("maximum", x, y),
     "abs": lambda x: extreme("maximum", x, -x),
@@ -97,6 +115,8 @@ class Constants:
                     f"the constant {name!r} has no value. Pass constants={{{name!r}: ...}}."
                 )
             fixed = self._given[name] if definition is None else Scope(self).value(definition)
+            if self._type(name) == "int":
+                require_whole(fixed, f"the constant {name!r} is")
             self._fixed[name] = fixed
         value = self._fixed[name]
         return lambda _: value
@@ -146,7 +166,7 @@ class Scope:
         self,
         constants: Constants,
         names: Mapping[str, int | Call] | None = None,
-        functions: Mapping[str, Json] | None = None,
+        functions: Mapping[str, Call] | None = None,
     ) -> None:
         self.constants, self.names = constants, dict(names or {})
         self.functions = dict(functions or {})
@@ -175,10 +195,10 @@ class Scope:
             then, otherwise = (self.compile(expression[key], varies) for key in ("then", "else"))
             return lambda s: then(s) if condition(s) else otherwise(s)
         if op == "call":
-            called = self.functions[expression["function"]]
+            called, home = self.functions[expression["function"]]
             pairs = zip(called["parameters"], expression["args"], strict=True)
-            names = self.names | {entry["name"]: Call(x, self) for entry, x in pairs}
-            inner = Scope(self.constants, names, self.functions)
+            names = home.names | {entry["name"]: Call(x, self) for entry, x in pairs}
+            inner = Scope(self.constants, names, home.functions)
             inner.read = self.read
             return inner.compile(called["body"], varies)
         if op not in (*_SMOOTH, *_OTHERS, "∧", "∨", "⇒"):

@@ -13,7 +13,16 @@ import numpy as np
 
 from jaxrel._precision import warn
 from jaxrel.io._model.automaton import Automaton, Step, to_chain
-from jaxrel.io._model.expressions import Call, Constants, Function, Json, Scope, State, strings_in
+from jaxrel.io._model.expressions import (
+    Call,
+    Constants,
+    Function,
+    Json,
+    Scope,
+    State,
+    require_whole,
+    strings_in,
+)
 from jaxrel.markov import MAX_EXPLORED_STATES, Formula, ParametricChain, is_zero, search
 
 _OTHER_MODELS = {
@@ -72,6 +81,7 @@ class _Variable(NamedTuple):
     lowest: float
     highest: float
     initial: list[float] | None
+    is_integer: bool = True
 
 
 class _Destination(NamedTuple):
@@ -116,8 +126,8 @@ class _Network:
         self._observe(model, outer, scopes, labels)
 
     def _scope(self, outer: Scope, owner: Json, prefix: str) -> Scope:
-        functions = outer.functions | {f["name"]: f for f in owner.get("functions", [])}
-        scope = Scope(outer.constants, outer.names, functions)
+        scope = Scope(outer.constants, outer.names, outer.functions)
+        scope.functions |= {f["name"]: Call(f, scope) for f in owner.get("functions", [])}
         for entry in owner.get("variables", []):
             name, kind = entry["name"], entry["type"]
             details = kind if isinstance(kind, dict) else {"kind": kind}
@@ -135,8 +145,12 @@ class _Network:
                 raise ValueError(f"{name!r} starts at {initial[0]}, outside [{lowest}..{highest}].")
             if not initial and (math.isinf(highest - lowest) or details.get("base") == "real"):
                 raise ValueError(f"{name!r} needs an initial value.")
+            if is_integer := details.get("base", details["kind"]) == "int":
+                # With an initial value, a fraction in a bound does no harm.
+                for first in initial or [lowest, highest]:
+                    require_whole(first, f"{name!r} starts at")
             scope.names[name] = len(self._variables)
-            self._variables.append(_Variable(name, lowest, highest, initial))
+            self._variables.append(_Variable(name, lowest, highest, initial, is_integer))
         return scope
 
     def _unused(self, name: str) -> str:
@@ -288,7 +302,9 @@ class _Network:
                 if stage != current:
                     before, current = tuple(following), stage
                 value = following[place] = cast(float, function(before))
-                name, lowest, highest, _ = self._variables[place]
+                name, lowest, highest, _, is_integer = self._variables[place]
+                if is_integer and value % 1:
+                    require_whole(value, f"{name!r} would become")
                 if not lowest <= value <= highest:
                     raise ValueError(
                         f"{name!r} would become {value}, outside [{lowest}..{highest}]"
