@@ -4,13 +4,16 @@ This is the state reduction of Grassmann, Taksar and Heyman, pivoting on the sta
 total rate. That order keeps every multiplier at most 1, and it leaves exactly one state of each
 closed class, so a reducible chain needs no separate analysis.
 
+The rate of a long, unlikely path may underflow. What is lost is carried beside the rates, in units
+of the least normal number, `tiny`. A result is NaN if it rests on a state where that matters.
+
 References:
     W. K. Grassmann, M. I. Taksar and D. P. Heyman (1985). Regenerative analysis and steady state
     distributions for Markov chains. Operations Research 33(5), 1107–1116.
     https://doi.org/10.1287/opre.33.5.1107
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +21,9 @@ from jax import Array, lax
 
 from jaxrel._numerics import loops
 from jaxrel._numerics.arrays import matmul
+
+_ROUNDINGS = 1024  # by which underflow may change a probability
+_Carry: TypeAlias = tuple[Array, Array, Array]
 
 
 class Elimination(NamedTuple):
@@ -27,24 +33,59 @@ class Elimination(NamedTuple):
     holding: Array  # its mean holding time among the states left
     onward: Array  # where it jumps
     inward: Array  # the time spent in it for each unit of time in the others
+    # These two have an entry for each state, not for each step.
+    doubtful: Array  # whether underflow has changed where it leads
+    lost_exits: Array  # the total rate, in units of `tiny`, of one that only seems absorbing
 
 
 def eliminate(rates: Array) -> Elimination:
     """Take out the states of a chain with these off-diagonal `rates`, one by one."""
-    size = len(rates)
+    size, limits = len(rates), jnp.finfo(rates.dtype)
     off_diagonal = 1 - jnp.eye(size, dtype=rates.dtype)
+    tolerance = _ROUNDINGS * float(limits.eps) / float(limits.tiny)
 
-    def remove_pivot(rates: Array, _: None) -> tuple[Array, Elimination]:
+    def remove_pivot(carry: _Carry, _: None) -> tuple[_Carry, tuple[Array, Array, Array, Array]]:
+        rates, lost, doubtful = carry
         state = jnp.argmax(lax.stop_gradient(rates).sum(1))
         row, column = rates[state], rates[:, state]
         moves = row.sum() != 0
-        holding = moves / jnp.where(moves, row.sum(), 1)
+        total = jnp.where(moves, row.sum(), 1)
+        # Divide by a number near 1: the derivative of 1/total has total², which may underflow.
+        scale = lax.stop_gradient(moves / total)
+        unit = jnp.where(moves, total * scale, 1)
+        holding, onward, inward = scale / unit, row * scale / unit, column * scale / unit
         removed = jax.nn.one_hot(state, size, dtype=rates.dtype) * moves
-        onward, left = row * holding, 1 - removed
-        rates = (rates + jnp.outer(column, onward)) * left[:, None] * left[None] * off_diagonal
-        return rates, Elimination(removed, holding, onward, column * holding)
+        kept = (1 - removed)[:, None] * (1 - removed)[None] * off_diagonal
+        # What is lost matters once it is not small beside the pivot's total rate.
+        doubtful |= (lost[:, state] + removed * lost[state].sum()) * scale > tolerance
+        lost += _underflow(*lax.stop_gradient((column, row, lost[:, state], lost[state], scale)))
+        lost = jnp.where(kept > 0, lost, 0)
+        rates = (rates + jnp.outer(column, onward)) * kept
+        return (rates, lost, doubtful), (removed, holding, onward, inward)
 
-    return loops.scan(remove_pivot, rates * off_diagonal, length=size)[1]
+    first = rates * off_diagonal, jnp.zeros_like(off_diagonal), jnp.zeros(size, bool)
+    (_, lost, doubtful), steps = loops.scan(remove_pivot, first, length=size)
+    exits = lax.stop_gradient(lost).sum(1)
+    return Elimination(*steps, doubtful | (exits > 0), exits)
+
+
+def _underflow(
+    column: Array, row: Array, lost_column: Array, lost_row: Array, holding: Array
+) -> Array:
+    """What underflow takes from the rates of the paths through a pivot, in units of `tiny`."""
+    tiny = float(jnp.finfo(row.dtype).tiny)
+    onward = row * holding
+    lost_onward = (lost_row + jnp.where(onward < tiny, jnp.minimum(row, 1) / tiny, 0)) * holding
+    inherited = jnp.outer(lost_column, onward) + jnp.outer(column, lost_onward)
+    paths = (column + lost_column > 0)[:, None] & ((row + lost_row > 0) & (holding > 0))[None]
+    # Never 0, so that a path stays known however unlikely it is.
+    own = jnp.maximum(jnp.outer(jnp.minimum(column, 1) / tiny, onward), tiny)
+    return inherited + jnp.where(paths & (jnp.outer(column, onward) < tiny), own, 0)
+
+
+def _nan_if_spoilt(steps: Elimination, visited: Array) -> Array:
+    """A factor: NaN if underflow has spoilt a state that is `visited`, and otherwise 1."""
+    return jnp.where((steps.doubtful & visited).any(), jnp.nan, 1).astype(steps.holding.dtype)
 
 
 def _forward_substitute(steps: Elimination, mass: Array) -> tuple[Array, Array]:
@@ -76,14 +117,23 @@ def _cycle_times(steps: Elimination) -> Array:
 
 def limiting_distribution(steps: Elimination, start: Array) -> Array:
     """The limiting distribution, lim start · exp(tQ). It is linear in `start`."""
-    ends, _ = _forward_substitute(steps, start)
-    return _back_substitute(steps, ends / _cycle_times(steps), jnp.zeros_like(start))
+    ends, direct = _forward_substitute(steps, start)
+    shares = _back_substitute(steps, ends / _cycle_times(steps), jnp.zeros_like(start))
+    passed = ((direct != 0)[:, None] & (steps.removed > 0)).any(0)
+    return shares * _nan_if_spoilt(steps, passed | (shares != 0))
 
 
 def occupancy(steps: Elimination, start: Array) -> tuple[Array, Array]:
-    """The mean time in each state until one that was not taken out is hit, and which one."""
+    """The mean time in each state until one that was not taken out is hit, and which one.
+
+    Where underflow spoils them they are NaN, but for a time that is sure to overflow, which is ∞.
+    """
     ends, direct = _forward_substitute(steps, start)
-    return _back_substitute(steps, jnp.zeros_like(start), direct), ends
+    times = _back_substitute(steps, jnp.zeros_like(start), direct)
+    factor = _nan_if_spoilt(steps, (times != 0) | (ends != 0))
+    # The time is at least ends / (lost_exits · tiny), and the largest number is 4 / tiny.
+    overflows = (steps.lost_exits > 0) & (ends > 4 * steps.lost_exits)
+    return jnp.where(overflows, jnp.inf, times * factor), ends * factor
 
 
 def deviation(steps: Elimination, start: Array) -> Array:
@@ -105,7 +155,7 @@ def with_sink(rates: Array, exits: Array) -> Array:
 def mean_time_to_absorption(rates: Array, exits: Array, start: Array) -> Array:
     """The mean time to leave at the rates `exits`; ∞ if that may never happen."""
     times, ends = occupancy(eliminate(with_sink(rates, exits)), jnp.pad(start, (0, 1)))
-    return jnp.where(ends[:-1].sum() > 0, jnp.inf, times.sum())
+    return jnp.where((ends[:-1].sum() > 0) | (times == jnp.inf).any(), jnp.inf, times.sum())
 
 
 def reachable(rates: Array) -> Array:

@@ -20,7 +20,7 @@ from jaxrel.markov._chain.labelled import LabelledChain
 from jaxrel.markov._chain.solvers import Arrays, Method, Part
 from jaxrel.markov._chain.state_space import States
 
-# GTH elimination is exact for any stiffness, and up to here it takes a second or two.
+# GTH elimination loses no digits to stiffness, and up to here it takes a second or two.
 _ELIMINATED_STATES = 1_000
 # Up to here, dropping states saves less than compiling for each question would cost.
 _ALWAYS_WHOLE = 100
@@ -55,6 +55,14 @@ class _Question(NamedTuple):
 def _known(values: Array) -> np.ndarray | None:
     values = lax.stop_gradient(values) if is_traced(values) else values
     return None if is_traced(values) else np.asarray(values)
+
+
+def _is_valid(arrays: Arrays) -> bool:
+    rates, start, weights, _ = jax.tree.map(_known, arrays)
+    finite = weights is None or np.isfinite(weights).all()
+    return bool(
+        finite and np.all(_checks.is_rate(rates)) and np.all(_checks.is_distribution(start))
+    )
 
 
 class Measures(LabelledChain):
@@ -148,8 +156,9 @@ class Measures(LabelledChain):
             Probabilities, of shape (size,).
 
         Raises:
-            RuntimeError: If the iterative solver of a large chain cannot vouch for its result.
-                A traced chain then gives NaN. So it is with every measure that takes no time.
+            RuntimeError: If the iterative solver of a large chain cannot vouch for its result,
+                or if the result rests on rates that underflow. A traced chain then gives NaN.
+                So it is with every measure that takes no time.
 
         References:
             W. K. Grassmann, M. I. Taksar and D. P. Heyman (1985). Regenerative analysis and
@@ -266,11 +275,10 @@ class Measures(LabelledChain):
 
     def _timeless(self, measure: str, question: _Question) -> Array:
         (part, arrays), method = question, self._method(question)
-        if method.classes is None:
-            return solvers.timeless(measure, part, method, arrays)
         methods = [method]
         known = all(_known(array) is not None for array in jax.tree.leaves(arrays))
         if method.on_host and known and (rates := question.known_rates()) is not None:
+            assert method.classes is not None
             # Each result can be looked at, so a solver is compiled only when its turn comes.
             host, iterative = method._replace(iterative=False), method._replace(on_host=False)
             methods = [iterative._replace(patient=False), host, iterative]
@@ -285,9 +293,18 @@ class Measures(LabelledChain):
                 return result
         if is_traced(result):
             return result
+        if len(methods) == 1 and method.classes is None and not _is_valid(arrays):
+            return result
         # A chain that was rebuilt as a pytree has skipped these checks.
         inputs.rate_vector(self.rates, self._pattern)
         _checks.require_distribution(np.asarray(self.start), "start")
+        if method.classes is None:
+            raise RuntimeError(
+                f"The result is beyond the range of {result.dtype}: the chain leaves some group of "
+                f"states at a rate near or below {np.finfo(result.dtype).tiny:.0e}, which "
+                "underflows. Shorten the longest run of unlikely moves"
+                + (", or turn on jax_enable_x64." if result.dtype == np.float32 else ".")
+            )
         remedy = (
             "It is too large to eliminate, or its result is beyond 1e230. Merge states."
             if self._engine.name == "auto"

@@ -207,7 +207,7 @@ def _until(part: Part, method: Method, arrays: Arrays) -> Array:
     goal = (part.restriction.of_states(stopped) if part.restriction else stopped) > 0
     if classes is None:
         times, ends = gth.occupancy(gth.eliminate(_matrix(pattern, rates)), start)
-        missed = (ends * ~goal).sum() > 0
+        missed = ((ends * ~goal).sum() > 0) | ((times == np.inf) & (weights >= 1)).any()
     else:
         # An exit rate too small for the solver to resolve still makes the mean infinite.
         missed = _may_miss(pattern, classes, rates, start, goal) & ~xp.isnan(start[0])
