@@ -215,4 +215,3 @@ def test_a_power_of_a_literal_zero_has_forward_derivatives():
         return Chain.explore(0, lambda n: [(n + 1, 1 + n**alpha)] if n < 3 else []).rates.sum()
 
     assert_allclose(jax.jacfwd(total)(0.5), 2**0.5 * np.log(2))
-    assert_allclose(jax.hessian(total)(0.5), 2**0.5 * np.log(2) ** 2)

@@ -93,8 +93,8 @@ class _Immutable(np.ndarray):
     def _not_in_place(self, _: object) -> "_Immutable":
         return cast(_Immutable, NotImplemented)
 
-    __iadd__ = __isub__ = __imul__ = __itruediv__ = __ifloordiv__ = _not_in_place  # type: ignore[assignment]
-    __ipow__ = __imod__ = __imatmul__ = __iand__ = __ior__ = __ixor__ = _not_in_place  # type: ignore[assignment]
+    __iadd__ = __isub__ = __imul__ = __itruediv__ = __ifloordiv__ = _not_in_place
+    __ipow__ = __imod__ = __imatmul__ = __iand__ = __ior__ = __ixor__ = _not_in_place
 
     def __setitem__(self, *_: object) -> None:
         raise TypeError("JAX arrays are immutable.")
