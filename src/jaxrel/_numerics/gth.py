@@ -23,7 +23,7 @@ from jaxrel._numerics import loops
 from jaxrel._numerics.arrays import matmul
 
 _ROUNDINGS = 1024  # by which underflow may change a probability
-_Carry: TypeAlias = tuple[Array, Array, Array]
+_Carry: TypeAlias = tuple[Array, Array, Array, Array]
 
 
 class Elimination(NamedTuple):
@@ -45,7 +45,7 @@ def eliminate(rates: Array) -> Elimination:
     tolerance = _ROUNDINGS * float(limits.eps) / float(limits.tiny)
 
     def remove_pivot(carry: _Carry, _: None) -> tuple[_Carry, tuple[Array, Array, Array, Array]]:
-        rates, lost, doubtful = carry
+        rates, lost, left, doubtful = carry
         state = jnp.argmax(lax.stop_gradient(rates).sum(1))
         row, column = rates[state], rates[:, state]
         moves = row.sum() != 0
@@ -55,32 +55,44 @@ def eliminate(rates: Array) -> Elimination:
         unit = jnp.where(moves, total * scale, 1)
         holding, onward, inward = scale / unit, row * scale / unit, column * scale / unit
         removed = jax.nn.one_hot(state, size, dtype=rates.dtype) * moves
-        kept = (1 - removed)[:, None] * (1 - removed)[None] * off_diagonal
+        kept = 1 - removed
+        rates = (rates + jnp.outer(column, onward)) * kept[:, None] * kept[None] * off_diagonal
+        left &= kept > 0
+        lost_column, lost_row = (jnp.where(left, x, 0) for x in (lost[:, state], lost[state]))
         # What is lost matters once it is not small beside the pivot's total rate.
-        doubtful |= (lost[:, state] + removed * lost[state].sum()) * scale > tolerance
-        lost += _underflow(*lax.stop_gradient((column, row, lost[:, state], lost[state], scale)))
-        lost = jnp.where(kept > 0, lost, 0)
-        rates = (rates + jnp.outer(column, onward)) * kept
-        return (rates, lost, doubtful), (removed, holding, onward, inward)
+        doubtful |= (lost_column + removed * lost_row.sum()) * scale > tolerance
+        lost = _with_underflow(
+            *lax.stop_gradient((lost, column, row, lost_column, lost_row, scale))
+        )
+        return (rates, lost, left, doubtful), (removed, holding, onward, inward)
 
-    first = rates * off_diagonal, jnp.zeros_like(off_diagonal), jnp.zeros(size, bool)
-    (_, lost, doubtful), steps = loops.scan(remove_pivot, first, length=size)
-    exits = lax.stop_gradient(lost).sum(1)
+    every = jnp.ones(size, bool)
+    first = rates * off_diagonal, jnp.zeros_like(off_diagonal), every, ~every
+    (_, lost, left, doubtful), steps = loops.scan(remove_pivot, first, length=size)
+    exits = jnp.where(left[:, None] & left[None] & (off_diagonal > 0), lost, 0).sum(1)
     return Elimination(*steps, doubtful | (exits > 0), exits)
 
 
-def _underflow(
-    column: Array, row: Array, lost_column: Array, lost_row: Array, holding: Array
+def _with_underflow(
+    lost: Array, column: Array, row: Array, lost_column: Array, lost_row: Array, holding: Array
 ) -> Array:
-    """What underflow takes from the rates of the paths through a pivot, in units of `tiny`."""
-    tiny = float(jnp.finfo(row.dtype).tiny)
-    onward = row * holding
-    lost_onward = (lost_row + jnp.where(onward < tiny, jnp.minimum(row, 1) / tiny, 0)) * holding
-    inherited = jnp.outer(lost_column, onward) + jnp.outer(column, lost_onward)
-    paths = (column + lost_column > 0)[:, None] & ((row + lost_row > 0) & (holding > 0))[None]
-    # Never 0, so that a path stays known however unlikely it is.
-    own = jnp.maximum(jnp.outer(jnp.minimum(column, 1) / tiny, onward), tiny)
-    return inherited + jnp.where(paths & (jnp.outer(column, onward) < tiny), own, 0)
+    """Add what underflow takes from the rates of the paths through a pivot."""
+    tiny, onward = float(jnp.finfo(row.dtype).tiny), row * holding
+
+    def add(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        missing = lost_row + jnp.where(onward < tiny, jnp.minimum(row, 1) / tiny, 0)
+        lost_onward = jnp.minimum(missing * holding, 1 / tiny)
+        inherited = jnp.outer(lost_column, onward) + jnp.outer(column, lost_onward)
+        paths = (column + lost_column > 0)[:, None] & (row + lost_row > 0)[None]
+        # Never 0, so that a path stays known however unlikely it is.
+        own = jnp.maximum(jnp.outer(jnp.minimum(column, 1) / tiny, onward), tiny)
+        own = jnp.where(paths & (jnp.outer(column, onward) < tiny), own, 0)
+        return jnp.zeros_like(carry[0]), jnp.minimum(carry[1] + inherited + own, 1 / tiny)
+
+    least = jnp.where(column > 0, column, 1).min() * jnp.where(row > 0, onward, 1).min()
+    needed = (holding > 0) & ((least < tiny) | (lost_column + lost_row > 0).any())
+    # A loop of one turn or none: unlike a branch, it does not copy the matrix when it is idle.
+    return loops.while_loop(jnp, lambda carry: carry[0], add, (needed, lost))[1]
 
 
 def _nan_if_spoilt(steps: Elimination, visited: Array) -> Array:
