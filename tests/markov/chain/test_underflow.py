@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 
 from jaxrel.markov import Chain
 
+pytestmark = pytest.mark.filterwarnings("ignore:JAX is in float32")
+
 STEPS = 12
 
 
@@ -41,7 +43,7 @@ def test_underflow_that_cannot_matter_is_let_be(ratio):
     # The start never leads to the part that underflows.
     apart = line(np.r_[1, 0, small[2:] ** 2], np.r_[1, 0, ones[3:], 0])
     assert_allclose(apart.long_run_probability(1), 0.5)
-    least = 10 * float(np.finfo(apart.rates.dtype).tiny)
+    least = 10 * float(np.finfo(jax.dtypes.canonicalize_dtype(float)).tiny)
     slow = line(np.r_[least, 0 * ones[1:]], np.r_[3 * least, ones[1:]])
     assert_allclose(slow.long_run_probability(1), 0.25, rtol=1e-6)
 
@@ -54,6 +56,8 @@ def test_a_mean_time_that_overflows_is_infinite(ratio):
 def test_a_gradient_needs_no_square_of_a_small_rate():
     def race(last):
         chain = Chain.from_indices([0, 1, 1, 1], [1, 0, 2, 3], [1e-100, 1, 1e-100, 3e-100], 0)
-        return chain.with_rates(chain.rates.at[2].mul(last)).reach_probability(2, np.inf)
+        return chain.with_rates(chain.rates * (1 + np.eye(4)[2] * (last - 1))).reach_probability(
+            2, np.inf
+        )
 
     assert_allclose([jax.grad(race)(1.0), jax.jacfwd(race)(1.0)], 3 / 16)
