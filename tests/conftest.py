@@ -12,11 +12,16 @@ EXHAUSTIVE = bool(os.environ.get("JAXREL_EXHAUSTIVE"))
 DEFAULT_BACKEND = os.environ.get(library.SWITCH, "")
 
 # Most of the tests' time is compilation, and half of that is LLVM's. XLA's own rewrites stay on.
+QUICK = {
+    "xla_backend_optimization_level": (0, 3),
+    "xla_llvm_disable_expensive_passes": (True, False),
+    "xla_cpu_parallel_codegen_split_count": (1, 1),
+} | ({"xla_cpu_use_fusion_emitters": (False, True)} if jax.__version_info__ < (0, 11) else {})
+OPTIMISED = {name: usual for name, (_, usual) in QUICK.items()}
+"""Compiler options for a test that counts on the roundings of the code that users get."""
 if not EXHAUSTIVE:
-    QUICK = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
-    QUICK += " --xla_cpu_parallel_codegen_split_count=1"
-    QUICK += " --xla_cpu_use_fusion_emitters=false" * (jax.__version_info__ < (0, 11))
-    os.environ["XLA_FLAGS"] = f"{QUICK} {os.environ.get('XLA_FLAGS', '')}"
+    FLAGS = [f"--{name}={quick}".lower() for name, (quick, _) in QUICK.items()]
+    os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
 
 os.environ["MPLBACKEND"] = "Agg"
 jax.config.update("jax_enable_x64", True)

@@ -10,6 +10,7 @@ import jaxrel
 from jaxrel.growth import FailureData
 from jaxrel.markov import FailureProcess, PhaseType, StructuralModel
 from jaxrel.markov._counting import history
+from tests.conftest import OPTIMISED
 
 GAPS = [0.7, 0.0, 3.1, 1e-7, 2.5e4, 0.4]
 DATA = FailureData.from_gaps(GAPS, end=sum(GAPS) + 2)
@@ -84,7 +85,7 @@ def exact_derivative(*axes):
 
 
 def test_gradient_of_a_stiff_model():
-    gradient = jax.jit(jax.grad(stiff))(np.array(POINT))
+    gradient = jax.jit(jax.grad(stiff), compiler_options=OPTIMISED)(np.array(POINT))
     np.testing.assert_allclose(gradient[:2], [exact_derivative(0), exact_derivative(1)], rtol=1e-11)
     # The derivative by a time is a difference of the fastest rates.
     np.testing.assert_allclose(gradient[2], exact_derivative(2), atol=1e9 * 1e-15)
