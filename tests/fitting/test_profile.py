@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 
 from jaxrel import Status, fit, growth, lifetimes
 from tests.fitting.profile_oracle import LATER, MISSION, Sample, profile_limits
+from tests.marks import exhaustive
 
 # Failures by the last age have a distribution t^power. These powers mostly give a maximum.
 ANY, FALLING, RISING = (0.4, 3.0), (0.25, 0.6), (2.0, 4.0)
@@ -42,6 +43,7 @@ GROWTH = {
     "FiniteFaults.Weibull": (0.5, 1.2),
 }
 POWERS = LIFETIMES | GROWTH
+SLOW = "ModifiedWeibull", "TruncatedNormal", "TruncatedLogistic", "TruncatedGumbel", "Gamma"
 
 
 class Case(NamedTuple):
@@ -148,7 +150,7 @@ def misses(found, fitted):
         pytest.param(range(3, 43), id="many", marks=pytest.mark.exhaustive),
     ],
 )
-@pytest.mark.parametrize("name", POWERS)
+@pytest.mark.parametrize("name", [*(n for n in POWERS if n not in SLOW), *exhaustive(*SLOW)])
 def test_profile_limits_from_few_failures(name, seeds):
     wrong, told = [], []
     # With so few failures, only about a third of its samples have a maximum.

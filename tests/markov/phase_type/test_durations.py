@@ -77,7 +77,10 @@ def best_of_two_phases(data):
 
 @pytest.mark.parametrize(
     ("law", "status"),
-    [(stats.weibull_min(0.7), Status.CONVERGED), (stats.lognorm(0.8), Status.BOUNDARY)],
+    [
+        (stats.weibull_min(0.7), Status.CONVERGED),
+        pytest.param(stats.lognorm(0.8), Status.BOUNDARY, marks=pytest.mark.exhaustive),
+    ],
     ids=["wide", "humped"],
 )
 def test_the_maximum_agrees_with_scipy_in_any_unit(law, status):
