@@ -44,6 +44,7 @@ GROWTH = {
 }
 POWERS = LIFETIMES | GROWTH
 SLOW = "ModifiedWeibull", "TruncatedNormal", "TruncatedLogistic", "TruncatedGumbel", "Gamma"
+SLOW += "Gompertz", "AdditiveWeibull", "LogLogistic", "LogNormal"
 
 
 class Case(NamedTuple):

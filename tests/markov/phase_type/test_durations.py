@@ -112,6 +112,7 @@ def test_narrow_data_give_an_erlang_law_that_serves_as_a_recovery():
     np.testing.assert_allclose(software.resume, [[0, 0], [0, rate]], rtol=1e-8)
 
 
+@pytest.mark.exhaustive
 def test_data_without_a_maximum():
     durations = np.random.default_rng(0).exponential(1, 30)
     for more, advice in ([0, 1.0, 50], "at time 0"), ([50] * 9, "try fewer"):

@@ -86,6 +86,7 @@ def everywhere(curve, age=0.0):
     return model.with_growth(secondary={"A": curve, "B": curve}, age=age)
 
 
+@pytest.mark.exhaustive
 def test_a_rate_that_is_infinite_at_first_with_its_derivatives():
     def tail(alpha, beta, t):
         return everywhere(growth.Duane(alpha, beta)).count_sf(t, 3)
@@ -100,6 +101,7 @@ def test_a_rate_that_is_infinite_at_first_with_its_derivatives():
     assert_close(gradient, [slope / alpha, slope * np.log(t), slope * beta / t], rtol=1e-8)
 
 
+@pytest.mark.exhaustive
 def test_step_rates_with_derivatives_in_the_times_of_their_jumps():
     def failures(x):
         """The copy keeps its own curve. The two jump at the same moment."""
