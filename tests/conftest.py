@@ -19,7 +19,8 @@ QUICK = {
 } | ({"xla_cpu_use_fusion_emitters": (False, True)} if jax.__version_info__ < (0, 11) else {})
 OPTIMISED = {name: usual for name, (_, usual) in QUICK.items()}
 """Compiler options for a test that counts on the roundings of the code that users get."""
-if not EXHAUSTIVE:
+# Without the optimiser, an accelerator's unrolled sparse steps can take minutes to compile.
+if not EXHAUSTIVE and DEFAULT_BACKEND != "accelerator":
     FLAGS = [f"--{name}={quick}".lower() for name, (quick, _) in QUICK.items()]
     os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
 
