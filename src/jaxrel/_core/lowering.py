@@ -99,11 +99,16 @@ def _partitioned(
     def local(digest: Array, *operands: Array) -> PyTree:
         return function(*operands)
 
+    def on_one_device(*operands: Array) -> PyTree:
+        # XLA calls this while it compiles, under the user's mesh.
+        with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
+            return local(*operands)
+
     def partition(
         mesh: Mesh, operands: tuple[ShapeDtypeStruct, ...], results: PyTree
     ) -> tuple[Mesh, Callable[..., PyTree], PyTree, PyTree]:
         given, returned = jax.tree.map(lambda array: array.sharding, (operands, results))
-        return mesh, local, returned, given
+        return mesh, on_one_device, returned, given
 
     sides = [["digest"], *layout[0]], layout[1]
     rule = " -> ".join(", ".join(map(" ".join, arrays)) for arrays in sides)
