@@ -1,7 +1,7 @@
 """The base class of models and results: an immutable dataclass that JAX can map over."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Self, dataclass_transform
 
 import jax
@@ -12,6 +12,17 @@ from jaxrel._types import PyTree
 def static() -> PyTree:
     """A field that is structure, not a number: hashable, and fixed under `jit` and `grad`."""
     return dataclasses.field(metadata={"static": True})
+
+
+def bind_static(
+    function: Callable[..., PyTree], arguments: Sequence[PyTree], positions: Sequence[int]
+) -> tuple[Callable[..., PyTree], list[PyTree]]:
+    """`function` with the arguments at these `positions` fixed, and the rest, with None there."""
+
+    def of_arrays(*arrays: PyTree) -> PyTree:
+        return function(*(arguments[i] if i in positions else x for i, x in enumerate(arrays)))
+
+    return of_arrays, [None if i in positions else x for i, x in enumerate(arguments)]
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))

@@ -12,6 +12,7 @@ import jax
 from jax import Array
 from jax.sharding import AbstractMesh, PartitionSpec
 
+from jaxrel._pytree import bind_static
 from jaxrel._types import PyTree
 
 Function = TypeVar("Function", bound=Callable[..., object])
@@ -33,13 +34,9 @@ def automatic(function: Function, static: Sequence[int] = ()) -> Function:
 
     @functools.wraps(function)
     def run(*arguments: PyTree) -> PyTree:
-        arrays = [None if i in static else x for i, x in enumerate(arguments)]
+        of_arrays, arrays = bind_static(function, arguments, static)
         if (mesh := explicit_mesh(arrays)) is None:
             return function(*arguments)
-
-        def of_arrays(*arrays: PyTree) -> PyTree:
-            return function(*(arguments[i] if i in static else x for i, x in enumerate(arrays)))
-
         with jax.sharding.use_abstract_mesh(mesh):
             inner = jax.sharding.auto_axes(of_arrays, axes=mesh.explicit_axes)
             types = [jax.typeof(x) for x in jax.tree.leaves(arrays)]

@@ -19,6 +19,7 @@ from jax.stages import Compiled, Traced
 from jax.tree_util import PyTreeDef
 
 from jaxrel._checks import is_traced
+from jaxrel._pytree import bind_static
 from jaxrel._sharding import automatic
 from jaxrel._types import PyTree
 
@@ -98,11 +99,7 @@ def jit(*static: int) -> Callable[[Function], Function]:
         def run(*arguments: PyTree) -> PyTree:
             if not has_user_code(arguments):
                 return cached(*arguments)
-            arrays = [None if i in static else x for i, x in enumerate(arguments)]
-
-            def of_arrays(*arrays: PyTree) -> PyTree:
-                return function(*(arguments[i] if i in static else x for i, x in enumerate(arrays)))
-
+            of_arrays, arrays = bind_static(function, arguments, static)
             return compiled(of_arrays, *arrays)(*arrays)
 
         return cast(Function, run)

@@ -1,7 +1,7 @@
 """Loops that run under `shard_map` too, and on the host where the code is given NumPy.
 
-There JAX wants a carry to start out varying among the devices if it ever comes to. The loops inside
-a kernel need none of this, since they are traced for one device.
+Under `shard_map`, a carry that comes to vary among the devices must be marked so from the start.
+The loops inside a kernel need none of this, since they are traced for one device.
 """
 
 from collections.abc import Callable
